@@ -1,0 +1,177 @@
+"""Ticks as columns, the form in which the engine takes them.
+
+Building a batch never fails on a bad value. The value is marked, and the engine rejects that one tick.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import math
+import string
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamfilter.errors import InputError
+from streamfilter.messages import Tick, parse_time
+
+# Columns of `TickBatch.values`. NaN is an absent value and infinity an unreadable one.
+FIELDS = (
+    *("price", "size", "side", "tick_size"),
+    *("bid", "ask", "bid_size", "ask_size", "bid2", "ask2", "bid2_size", "ask2_size"),
+)
+PRICE, SIZE, SIDE, TICK_SIZE, BID, ASK, BID_SIZE, ASK_SIZE, BID2, ASK2, BID2_SIZE, ASK2_SIZE = range(12)
+
+# Columns of `TickBatch.marks`.
+TS, ID, CONDITIONS, CORRECTION = range(4)
+BAD_TIME = -1
+NO_ID = -1
+
+CONDITION_CODES = string.digits + string.ascii_uppercase
+_SIDES = {"buy": 1.0, "sell": -1.0, None: math.nan, "": math.nan}
+_INT64_LIMIT = 2**63
+
+
+@dataclass(frozen=True, slots=True)
+class TickBatch:
+    """Ticks of any number of symbols, in order of arrival."""
+
+    symbols: Sequence[str]
+    symbol_index: NDArray[np.int64]  # (ticks,), into `symbols`
+    marks: NDArray[np.int64]  # (ticks, 4)
+    values: NDArray[np.float64]  # (ticks, len(FIELDS))
+
+    def __len__(self) -> int:
+        return len(self.symbol_index)
+
+    def __getitem__(self, rows: slice | NDArray[Any]) -> TickBatch:
+        return TickBatch(self.symbols, self.symbol_index[rows], self.marks[rows], self.values[rows])
+
+    @classmethod
+    def from_ticks(cls, ticks: Sequence[Tick]) -> TickBatch:
+        """Gather single ticks into a batch."""
+        marks = [
+            (_time(tick.ts), _id(tick.id), condition_mask(tick.condition), _correction(tick.correction))
+            for tick in ticks
+        ]
+        values = np.full((len(ticks), len(FIELDS)), np.nan)
+        for position, field in enumerate(FIELDS):
+            column = [getattr(tick, field) for tick in ticks]
+            if column.count(None) < len(column):
+                values[:, position] = _sides(column) if position == SIDE else _numbers(column)
+        symbols, index = _factorise([tick.symbol for tick in ticks])
+        return cls(symbols, index, np.array(marks, dtype=np.int64).reshape(-1, 4), values)
+
+    @classmethod
+    def from_columns(cls, columns: Mapping[str, Any]) -> TickBatch:
+        """Build a batch from columns named as a tick's fields: a dict of arrays or a data frame.
+
+        `symbol` may be one string for all rows, `ts` may be datetimes, and `side` may be 1 and -1.
+        """
+        for field in ("symbol", "ts", "price"):
+            if field not in columns:
+                raise InputError(f"the ticks have no {field!r} column")
+        times = _times(np.asarray(columns["ts"]))
+        marks = np.zeros((len(times), 4), dtype=np.int64)
+        marks[:, TS] = times
+        marks[:, ID] = _ids(np.asarray(columns["id"])) if "id" in columns else NO_ID
+        if "condition" in columns:
+            marks[:, CONDITIONS] = [condition_mask(each) for each in columns["condition"]]
+        if "correction" in columns:
+            marks[:, CORRECTION] = np.nan_to_num(_numbers(columns["correction"])).clip(-1, 255)
+        values = np.full((len(times), len(FIELDS)), np.nan)
+        for position, field in enumerate(FIELDS):
+            if field in columns:
+                values[:, position] = (_sides if position == SIDE else _numbers)(columns[field])
+        if isinstance(columns["symbol"], str):
+            return cls([columns["symbol"]], np.zeros(len(times), dtype=np.int64), marks, values)
+        return cls(*_factorise(np.asarray(columns["symbol"], dtype=object).tolist()), marks, values)
+
+
+@lru_cache(maxsize=1024)
+def condition_mask(conditions: str | None) -> int:
+    """Return one bit for each sale condition among the characters."""
+    if not isinstance(conditions, str):
+        return 0
+    present = set(conditions.upper())
+    return sum(1 << bit for bit, code in enumerate(CONDITION_CODES) if code in present)
+
+
+def _factorise(symbols: list[Any]) -> tuple[list[str], NDArray[np.int64]]:
+    seen: dict[Any, int] = {}
+    index = np.array([seen.setdefault(symbol, len(seen)) for symbol in symbols], dtype=np.int64)
+    return ["" if _is_absent(symbol) else str(symbol) for symbol in seen], index
+
+
+def _is_absent(value: object) -> bool:
+    return value is None or (isinstance(value, float) and math.isnan(value))
+
+
+def _numbers(column: Any) -> NDArray[np.float64]:
+    array = np.asarray(column) if not isinstance(column, list) else _plain_array(column)
+    if array.dtype.kind in "fiu":
+        return array.astype(np.float64, copy=False)
+    return np.array([_number(each) for each in array.tolist()], dtype=np.float64)
+
+
+def _plain_array(column: list[Any]) -> NDArray[Any]:
+    # One long string must not become the width of every element.
+    return np.array(column, dtype=np.float64 if set(map(type, column)) <= {float} else object)
+
+
+def _number(value: Any) -> float:
+    if _is_absent(value) or value == "":
+        return math.nan
+    try:
+        number = float(value)
+    except (TypeError, ValueError, OverflowError):
+        return math.inf
+    return math.inf if math.isnan(number) or "_" in str(value) else number
+
+
+def _sides(column: Any) -> NDArray[np.float64]:
+    array = np.asarray(column)
+    if array.dtype.kind in "fi":
+        return np.sign(array).astype(np.float64)
+    return np.array([math.nan if _is_absent(each) else _SIDES.get(each, math.inf) for each in array.tolist()])
+
+
+def _time(value: Any) -> int:
+    try:
+        nanoseconds = parse_time(value) if isinstance(value, str) else int(value)
+    except (TypeError, ValueError, OverflowError):
+        return BAD_TIME
+    return nanoseconds if 0 <= nanoseconds < _INT64_LIMIT else BAD_TIME
+
+
+def _times(array: NDArray[Any]) -> NDArray[np.int64]:
+    if array.dtype.kind == "M":
+        return array.astype("datetime64[ns]").view(np.int64)
+    if array.dtype.kind == "i":
+        return array.astype(np.int64)
+    # pandas keeps zoned times as objects, with their nanoseconds in `value`.
+    return np.array([_time(getattr(each, "value", each)) for each in array.tolist()], dtype=np.int64)
+
+
+def _id(value: Any) -> int:
+    """Map an id to 63 bits, so that 17 and "17" are the same trade."""
+    if _is_absent(value) or value == "":
+        return NO_ID
+    text = str(int(value) if isinstance(value, float) and value.is_integer() else value)
+    if text.isascii() and text.isdigit() and len(text) < 20 and int(text) < _INT64_LIMIT:
+        return int(text)
+    return int.from_bytes(hashlib.blake2b(text.encode(errors="replace"), digest_size=8).digest()) >> 1
+
+
+def _ids(array: NDArray[Any]) -> NDArray[np.int64]:
+    if array.dtype.kind == "i" and (array >= 0).all():
+        return array.astype(np.int64)
+    return np.array([_id(each) for each in array.tolist()], dtype=np.int64)
+
+
+def _correction(code: int | None) -> int:
+    return 0 if code is None else max(-1, min(255, code))
