@@ -1,0 +1,122 @@
+"""The `replay convert` command, and the writer of clean tick files."""
+
+from __future__ import annotations
+
+import gzip
+import sys
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Annotated, cast
+
+from cyclopts import Parameter
+
+from replay.files import replacing, safe_cells
+from replay.reading import ReadOptions, read_ticks
+from streamfilter.errors import InputError, StreamfilterError, printable
+
+if TYPE_CHECKING:
+    import polars as pl
+
+__all__ = ["convert", "write_ticks"]
+
+_Writer = Callable[[Iterable["pl.DataFrame"], IO[bytes]], None]
+
+
+def convert(
+    files: Annotated[list[str], Parameter(allow_leading_hyphen=True, negative=())],
+    /,
+    *,
+    out: Annotated[Path, Parameter(allow_leading_hyphen=True)],
+    reading: ReadOptions = ReadOptions(),  # noqa: B008
+) -> None:
+    """Turn files of any supported kind into one file of clean ticks, keeping every trade.
+
+    Parameters
+    ----------
+    files
+        Files, folders or globs of trades; - is standard input.
+    out
+        The file to write: .csv, .csv.gz, .jsonl, .jsonl.gz or .parquet; - is CSV on standard output.
+    """
+    _writer_for(out)
+    with read_ticks(files, reading, _tell) as stream:
+        if out.exists() and any(out.samefile(path) for path in stream.paths):
+            raise InputError(f"{out} is also being read; choose another --out")
+        written = write_ticks((chunk.frame for chunk in stream), out)
+    _tell(f"wrote {written:,} trades to {printable(str(out))}")
+
+
+def write_ticks(frames: Iterable[pl.DataFrame], out: Path) -> int:
+    """Write frames that have the same tick fields as one file, and return the number of ticks."""
+    write = _writer_for(out)
+    written = 0
+
+    def counted(frame: pl.DataFrame) -> pl.DataFrame:
+        nonlocal written
+        written += frame.height
+        return frame
+
+    if str(out) == "-":
+        write(map(counted, frames), sys.stdout.buffer)
+        return written
+    try:
+        with replacing(out) as temporary, temporary.open("wb") as file, _compressed(file, out) as sink:
+            write(map(counted, frames), sink)
+    except OSError as error:
+        raise StreamfilterError(f"cannot write {out}: {error.strerror or error}") from None
+    return written
+
+
+def _tell(line: str) -> None:
+    print(line, file=sys.stderr)
+
+
+def _writer_for(out: Path) -> _Writer:
+    name = out.name.lower()
+    if str(out) == "-" or name.endswith((".csv", ".csv.gz")):
+        return _write_csv
+    if name.endswith((".jsonl", ".jsonl.gz")):
+        return _write_json_lines
+    if name.endswith(".parquet"):
+        return _write_parquet
+    raise InputError(f"cannot write {out}: end its name in .csv, .csv.gz, .jsonl, .jsonl.gz or .parquet")
+
+
+def _compressed(file: IO[bytes], out: Path) -> AbstractContextManager[IO[bytes]]:
+    if out.suffix.lower() != ".gz":
+        return nullcontext(file)
+    # Without a name and a time in the header, the same ticks give the same bytes.
+    return cast("IO[bytes]", gzip.GzipFile("", "wb", compresslevel=4, fileobj=file, mtime=0))
+
+
+def _write_csv(frames: Iterable[pl.DataFrame], sink: IO[bytes]) -> None:
+    import polars as pl
+
+    for number, frame in enumerate(frames):
+        texts = frame.select(pl.col(pl.String))
+        risky = [each.name for each in texts if each.unique().str.contains(r"^['=+\-@\t\r]").any()]
+        frame.with_columns(safe_cells(pl.col(risky))).write_csv(sink, include_header=number == 0)
+
+
+def _write_json_lines(frames: Iterable[pl.DataFrame], sink: IO[bytes]) -> None:
+    import polars as pl
+
+    for frame in frames:
+        # JSON has no infinity, which marks an unreadable number, but a tick's numbers may be strings.
+        floats = frame.select(pl.col(pl.Float64))
+        as_text = [each.name for each in floats if each.is_infinite().any()]
+        frame.with_columns(pl.col(as_text).cast(pl.String)).write_ndjson(sink)
+
+
+def _write_parquet(frames: Iterable[pl.DataFrame], sink: IO[bytes]) -> None:
+    from pyarrow.parquet import ParquetWriter
+
+    tables = (frame.to_arrow() for frame in frames)
+    first = next(tables, None)
+    if first is None:
+        raise InputError("there are no ticks to write")
+    with ParquetWriter(sink, first.schema, compression="zstd") as writer:
+        writer.write_table(first)
+        for table in tables:
+            writer.write_table(table)
