@@ -1,0 +1,47 @@
+"""Trade-by-trade Bayesian filtering of market microstructure models.
+
+The names in `__all__`, here and in `streamfilter.models`, are the public API. The rest may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from streamfilter.config.loading import load_settings
+    from streamfilter.config.settings import Settings
+    from streamfilter.engine.engine import Engine
+    from streamfilter.engine.results import Result
+    from streamfilter.engine.simulation import simulate
+    from streamfilter.errors import StreamfilterError
+    from streamfilter.messages import Estimate, Posterior, Tick
+
+__all__ = [
+    "Engine",
+    "Estimate",
+    "Posterior",
+    "Result",
+    "Settings",
+    "StreamfilterError",
+    "Tick",
+    "load_settings",
+    "simulate",
+]
+
+# Imported at first use, so that `--help` and the file readers do not wait for Numba.
+_MODULES = {
+    "Engine": "engine.engine",
+    "Estimate": "messages",
+    "Posterior": "messages",
+    "Result": "engine.results",
+    "Settings": "config.settings",
+    "StreamfilterError": "errors",
+    "Tick": "messages",
+    "load_settings": "config.loading",
+    "simulate": "engine.simulation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'streamfilter' has no attribute {name!r}")
+    return getattr(import_module(f"streamfilter.{_MODULES[name]}"), name)

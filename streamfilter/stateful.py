@@ -40,7 +40,12 @@ def _save(value: Any) -> Any:
     if isinstance(value, np.random.Generator):
         # The generator's 128-bit integers do not fit a snapshot's.
         state = value.bit_generator.state
-        return [str(state["state"]["state"]), str(state["state"]["inc"]), state["has_uint32"], state["uinteger"]]
+        return [
+            str(state["state"]["state"]),
+            str(state["state"]["inc"]),
+            state["has_uint32"],
+            state["uinteger"],
+        ]
     return value
 
 

@@ -1,0 +1,1 @@
+"""Vectorised elementary functions, random numbers and resampling. Internal."""

@@ -1,0 +1,1 @@
+"""One symbol's trades: cleaning, the tick grid, outcomes and covariates. Internal."""

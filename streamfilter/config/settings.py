@@ -1,0 +1,83 @@
+"""The settings of the engine."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import Annotated
+
+from msgspec import Meta, field, structs
+
+from streamfilter.config.service import ServiceSettings
+from streamfilter.models.base import ANY_SYMBOL, ModelSettings, Section
+
+MAX_BINS = 16
+MAX_MODELS = 32
+
+
+class SymbolSettings(Section, frozen=True, kw_only=True):
+    """Everything that decides a symbol's estimates. `[symbols.NAME]` may override any of it."""
+
+    seed: Annotated[int, Meta(ge=0, description="Of every random stream")] = 1
+    bins: Annotated[
+        tuple[Annotated[int, Meta(ge=1, le=1_000_000)], ...],
+        Meta(
+            min_length=1, max_length=MAX_BINS, description="Edges, in ticks, of the sizes of a price change"
+        ),
+    ] = (1, 2, 3)
+    memory: Annotated[
+        float, Meta(ge=100, description="Trades over which parameters forget; inf gives the static posterior")
+    ] = 50_000.0
+    session_gap: Annotated[
+        float, Meta(gt=0, description="Seconds without a trade that start a new trading session")
+    ] = 3600.0
+    parameters_every: Annotated[
+        int, Meta(ge=1, le=2**62, description="Trades between two messages that carry `parameters`")
+    ] = 100
+    spike_filter: Annotated[bool, Meta(description="Reject a lone print far from its neighbours")] = True
+    max_lateness: Annotated[
+        float, Meta(ge=0, description="Seconds by which a trade may be older than the one before it")
+    ] = 60.0
+    drop_conditions: Annotated[
+        str, Meta(pattern="^[0-9A-Za-z]*$", description="TAQ sale conditions whose prints are rejected")
+    ] = "BCGHLMNPQRUVWZ479"
+    tick_size: Annotated[
+        Annotated[float, Meta(ge=1e-15, le=1e9)] | None,
+        Meta(description="Otherwise that stated by the ticks, or else inferred from their prices"),
+    ] = None
+    max_state_mb: Annotated[
+        float, Meta(gt=0, description="Models whose state for one symbol could exceed this are refused")
+    ] = 256.0
+    models: dict[str, ModelSettings] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.bins[0] != 1 or any(lower >= upper for lower, upper in pairwise(self.bins)):
+            raise ValueError("bins must start at 1 and rise")
+
+    def needed_fields(self) -> frozenset[str]:
+        """Return the optional tick fields that some model cannot do without."""
+        return frozenset(name for model in self.models.values() for name in model.needed_fields())
+
+
+class Settings(SymbolSettings, frozen=True, kw_only=True):
+    """The whole configuration. Make one with `load_settings`."""
+
+    preset: Annotated[str, Meta(description="A named configuration that the other settings override")] = (
+        "default"
+    )
+    plugins: Annotated[tuple[str, ...], Meta(description="Modules to import, which register models")] = ()
+    symbols: dict[str, SymbolSettings] = field(default_factory=dict)
+    service: ServiceSettings = field(default_factory=ServiceSettings)
+
+    def for_symbol(self, symbol: str) -> SymbolSettings:
+        """Return the settings in force for a symbol, with its own fitted priors alone."""
+        own = self.symbols.get(symbol, self)
+        values = {name: getattr(own, name) for name in SymbolSettings.__struct_fields__}
+        values["models"] = {name: _with_own_prior(model, symbol) for name, model in own.models.items()}
+        return SymbolSettings(**values)
+
+
+def _with_own_prior(model: ModelSettings, symbol: str) -> ModelSettings:
+    if not model.prior:
+        return model
+    fit = model.prior.get(symbol, model.fitted_prior)
+    return structs.replace(model, prior={ANY_SYMBOL: fit} if fit else {})

@@ -1,0 +1,139 @@
+"""The engine: a pure function of settings and ticks.
+
+A symbol's estimates are the same to the bit, on one machine, whatever the sizes of the batches, the other
+symbols, or a snapshot and restore on the way.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamfilter.config.loading import load_settings
+from streamfilter.config.settings import Settings
+from streamfilter.engine.panel import Timer
+from streamfilter.engine.results import Reject, Result
+from streamfilter.engine.snapshot import decode_state, encode_state
+from streamfilter.engine.summary import summarise
+from streamfilter.engine.symbol import SymbolEngine
+from streamfilter.errors import DamagedSnapshotError
+from streamfilter.messages import MAX_SYMBOL_LENGTH, Tick
+from streamfilter.models.base import Health
+from streamfilter.numerics.compile import Integers
+from streamfilter.ticks import TickBatch
+
+
+class Restored(NamedTuple):
+    """What became of a snapshot."""
+
+    symbol: str
+    trades: int
+    started_afresh: list[str]  # models that are new, or whose settings have changed
+
+
+class Engine:
+    """Runs the configured models on any number of symbols.
+
+    With a `timer` such as `time.perf_counter`, each result says how long each model took. Beyond
+    `max_symbols`, the ticks of further symbols are rejected. Use an engine from one thread at a time.
+    """
+
+    def __init__(
+        self, settings: Settings | None = None, *, timer: Timer | None = None, max_symbols: int | None = None
+    ) -> None:
+        self.settings = settings or load_settings()
+        self._timer, self._max_symbols = timer, max_symbols
+        self._symbols: dict[str, SymbolEngine] = {}
+        self._read = 0
+        self._rejected: Counter[str] = Counter()
+
+    @property
+    def symbols(self) -> list[str]:
+        """The symbols that have had a trade accepted."""
+        return list(self._symbols)
+
+    def process(self, ticks: TickBatch | Sequence[Tick] | Mapping[str, Any]) -> Result:
+        """Learn from the next ticks: a list of `Tick`, or columns such as a data frame's."""
+        if isinstance(ticks, Sequence):
+            ticks = TickBatch.from_ticks(ticks)
+        elif not isinstance(ticks, TickBatch):
+            ticks = TickBatch.from_columns(ticks)
+        result = Result()
+        self._process(ticks, np.arange(len(ticks)), result)
+        result.rejects.sort()
+        self._read += len(ticks)
+        for reject in result.rejects:
+            self._rejected[reject.reason] += 1
+        return result
+
+    def _process(self, batch: TickBatch, positions: Integers, result: Result) -> None:
+        groups = list(_by_symbol(batch, positions))
+        room = len(groups) if self._max_symbols is None else self._max_symbols - len(self._symbols)
+        if 0 < room < sum(symbol not in self._symbols for symbol, _ in groups):
+            # The last places go to the first trades accepted, however the ticks are batched.
+            for half in np.array_split(positions, 2):
+                self._process(batch, half, result)
+            return
+        for symbol, rows in groups:
+            engine = self._symbols.get(symbol)
+            if engine is None and (refusal := self._refusal(symbol, room)):
+                shown = symbol[:MAX_SYMBOL_LENGTH]
+                result.rejects += [Reject(position, shown, *refusal) for position in rows.tolist()]
+                continue
+            engine = engine or self._new_symbol(symbol)
+            engine.process(rows, batch.marks[rows], batch.values[rows], result)
+            if engine.tape.accepted:
+                self._symbols[symbol] = engine
+
+    def _refusal(self, symbol: str, room: int) -> tuple[str, str] | None:
+        if not symbol.strip() or len(symbol) > MAX_SYMBOL_LENGTH or not symbol.isprintable():
+            return "bad_symbol", f"a symbol is 1 to {MAX_SYMBOL_LENGTH} printable characters"
+        if room <= 0:
+            return "too_many_symbols", f"the limit is {self._max_symbols} symbols"
+        return None
+
+    def _new_symbol(self, symbol: str) -> SymbolEngine:
+        return SymbolEngine(symbol, self.settings.for_symbol(symbol), self._timer)
+
+    def summary(self) -> dict[str, Any]:
+        """Return the counts of the ticks that this engine has read, and each symbol as of its last trade."""
+        return {
+            "read": self._read,
+            "accepted": self._read - self._rejected.total(),
+            "rejected": dict(self._rejected),
+            "symbols": {symbol: summarise(engine) for symbol, engine in self._symbols.items()},
+        }
+
+    def health(self, symbol: str) -> dict[str, Health]:
+        """Return the diagnostics of each of a symbol's models."""
+        engine = self._symbols[symbol]
+        return {name: model.health() for name, model in engine.panel.models.items()} if engine.started else {}
+
+    def snapshot(self, symbol: str) -> bytes:
+        """Return everything that is known about a symbol."""
+        return encode_state(self._symbols[symbol].save())
+
+    def restore(self, snapshot: bytes) -> Restored:
+        """Continue a symbol from its snapshot. On a `SnapshotError` the engine is as it was."""
+        saved = decode_state(snapshot)
+        try:
+            engine = self._new_symbol(saved["symbol"])
+            afresh = engine.load(saved)
+        except (KeyError, IndexError, TypeError, ValueError) as error:
+            raise DamagedSnapshotError(f"the snapshot is incomplete: {error!r}") from None
+        self._symbols[engine.symbol] = engine
+        return Restored(engine.symbol, engine.tape.accepted, afresh)
+
+
+def _by_symbol(batch: TickBatch, positions: Integers) -> Iterator[tuple[str, Integers]]:
+    if len(batch.symbols) == 1 and len(positions):
+        yield batch.symbols[0], positions
+    elif len(positions):
+        ordered = positions[np.argsort(batch.symbol_index[positions], kind="stable")]
+        index = batch.symbol_index[ordered]
+        starts = [0, *(np.flatnonzero(index[1:] != index[:-1]) + 1).tolist()]
+        for start, stop in zip(starts, [*starts[1:], len(ordered)], strict=True):
+            yield batch.symbols[index[start]], ordered[start:stop]

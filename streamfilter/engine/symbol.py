@@ -1,0 +1,85 @@
+"""Everything that the engine holds for one symbol."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from streamfilter.config.settings import SymbolSettings
+from streamfilter.engine.panel import Panel, Timer
+from streamfilter.engine.results import EstimateRun, Reject, Result
+from streamfilter.numerics.compile import Floats, Integers
+from streamfilter.stateful import State
+from streamfilter.tape.screen import REASONS, Screen
+from streamfilter.tape.tape import Tape
+from streamfilter.ticks import PRICE, TS
+
+_REASONS = list(REASONS.items())
+
+
+def make_tape(settings: SymbolSettings) -> Tape:
+    """Return an empty tape that cleans and bins as the settings say."""
+    screen = Screen(
+        settings.session_gap, settings.max_lateness, settings.drop_conditions, settings.spike_filter
+    )
+    screen.require(settings.needed_fields())
+    return Tape(screen, settings.tick_size, settings.bins)
+
+
+class SymbolEngine:
+    """A tape, and a panel of models from the moment that the tick size is known."""
+
+    def __init__(self, symbol: str, settings: SymbolSettings, timer: Timer | None) -> None:
+        self.symbol, self.settings, self._timer = symbol, settings, timer
+        self.tape = make_tape(settings)
+
+    @cached_property
+    def panel(self) -> Panel:
+        """The models, built at first use."""
+        return Panel(self.symbol, self.settings, self._timer)
+
+    @property
+    def started(self) -> bool:
+        """Whether the models have seen a trade."""
+        return self.tape.last_tick_size > 0
+
+    def process(self, positions: Integers, marks: Integers, values: Floats, result: Result) -> None:
+        """Add to `result` the answers to this symbol's ticks, which are at `positions` in their batch."""
+        seq = self.tape.accepted
+        verdicts, tick_sizes, runs = self.tape.read(marks, values)
+        if len(tick_sizes) < len(verdicts):
+            accepted = verdicts < 0
+            for position, verdict in zip(positions[~accepted].tolist(), verdicts[~accepted], strict=True):
+                result.rejects.append(self._reject(position, *_REASONS[verdict]))
+            positions, marks, values = positions[accepted], marks[accepted], values[accepted]
+
+        def run(rows: slice, *numbers: object) -> EstimateRun:
+            ticks = (marks[rows, TS], values[rows, PRICE], tick_sizes[rows])
+            return EstimateRun(self.symbol, positions[rows], seq + rows.start, *ticks, *numbers)  # type: ignore[arg-type]
+
+        modelled = int(np.count_nonzero(tick_sizes))
+        waiting = len(tick_sizes) - modelled
+        if waiting:
+            result.runs.append(run(slice(0, waiting)))
+        if modelled:
+            sheet, tracks = self.panel.update(runs, modelled, result)
+            result.runs.append(run(slice(waiting, None), sheet, tracks, self.panel.pairs))
+
+    def _reject(self, position: int, reason: str, detail: str) -> Reject:
+        if reason == "missing_field":
+            detail += f" (it needs {', '.join(sorted(self.settings.needed_fields()))})"
+        return Reject(position, self.symbol, reason, detail)
+
+    def save(self) -> State:
+        """Return the whole state."""
+        return {
+            "symbol": self.symbol,
+            "tape": self.tape.save(),
+            "panel": self.panel.save() if self.started else None,
+        }
+
+    def load(self, saved: State) -> list[str]:
+        """Take over a saved state, and return the models that start afresh because their settings differ."""
+        self.tape.load(saved["tape"])
+        return self.panel.load(saved["panel"], self.tape.accepted) if saved["panel"] else []

@@ -1,0 +1,157 @@
+"""What every model is: settings that build it, and a few verbs that it answers."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Annotated, Any, NamedTuple, TypeVar
+
+import numpy as np
+from msgspec import Meta, Struct
+
+from streamfilter.errors import SettingsError
+from streamfilter.messages import Posterior
+from streamfilter.numerics.compile import Floats
+from streamfilter.numerics.random import named_generator
+from streamfilter.stateful import Stateful
+from streamfilter.tape.synthetic import Market
+from streamfilter.tape.trades import Trades
+
+Part = TypeVar("Part")
+ANY_SYMBOL = "*"
+
+
+class Update(NamedTuple):
+    """A model's answer to a run of trades. Each array has one row for each trade."""
+
+    log_predictive: Floats  # (trades,) of what was observed, given the past; 0 where nothing was
+    forecast: Floats  # (trades, outcomes) for the next trade, lowest first
+    state: Floats | None = None  # (trades, len(state_names), 2): means and sds
+    bar_forecast: Floats | None = None  # (trades, 2 × bar_size + 1)
+
+
+class Health(NamedTuple):
+    """How a model's numerical method is doing. The counts run from the model's start."""
+
+    ess: float | None = None  # effective share of the particles, of the weakest cloud
+    acceptance: float | None = None  # at the last Metropolis step
+    moves: int = 0
+    recentrings: int = 0  # of a lattice
+    recoveries: int = 0  # from weights that were all zero, or a singular cloud
+
+
+class Model(Stateful, ABC):
+    """One model of one symbol. Its results must not depend on how trades are split into runs."""
+
+    observes: str = "change"  # models get a Bayes factor when this and `bar_size` are equal
+    bar_size: int = 0
+    state_names: tuple[str, ...] = ()
+
+    @abstractmethod
+    def update(self, trades: Trades) -> Update:
+        """Learn from the trades, forecasting after each."""
+
+    @abstractmethod
+    def parameters(self) -> dict[str, Posterior]:
+        """Return the posterior now, without changing anything."""
+
+    def health(self) -> Health:
+        """Return the diagnostics now."""
+        return Health()
+
+
+@dataclass
+class SharedPart:
+    """A part that several models of one symbol use."""
+
+    key: object
+    part: Any
+    users: set[str]
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a model is told about its place."""
+
+    name: str
+    symbol: str
+    seed: int
+    bins: tuple[int, ...]
+    memory: float
+    pool: list[SharedPart] = field(default_factory=list)
+
+    @property
+    def outcomes(self) -> int:
+        """The length of a forecast."""
+        return 2 * len(self.bins) + 1
+
+    def generator(self, name: str | None = None) -> np.random.Generator:
+        """Return the model's random stream, or that of a shared part with this name."""
+        return named_generator(self.seed, self.symbol, name or self.name)
+
+    def shared(self, key: object, build: Callable[[], Part]) -> Part:
+        """Return the one instance that this symbol's models have for `key`."""
+        entry = next((each for each in self.pool if each.key == key), None)
+        if entry is None:
+            entry = SharedPart(key, build(), set())
+            self.pool.append(entry)
+        entry.users.add(self.name)
+        part: Part = entry.part
+        return part
+
+
+class Section(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """A table of the configuration. Raise ValueError in `__post_init__` to refuse it."""
+
+
+class FittedPrior(Section, frozen=True, kw_only=True):
+    """A Gaussian over some of a model's parameters, in the unconstrained coordinates that it samples."""
+
+    names: tuple[str, ...]
+    mean: tuple[float, ...]
+    covariance: tuple[tuple[float, ...], ...]
+
+    def __post_init__(self) -> None:
+        size = len(self.names)
+        if not size or {len(self.mean), len(self.covariance), *map(len, self.covariance)} != {size}:
+            raise ValueError("names, mean and covariance must have the same length")
+        finite = np.isfinite(self.mean).all() and np.isfinite(self.covariance).all()
+        if not finite or np.linalg.eigvalsh(self.covariance)[0] <= 0:
+            raise ValueError("the covariance is not positive definite")
+
+
+class ModelSettings(Section, frozen=True, kw_only=True):
+    """A `[models.NAME]` table. Each kind of model subclasses it."""
+
+    kind: str
+    prior: Annotated[
+        dict[str, FittedPrior], Meta(description="The path of a `replay fit` result to start from")
+    ] = {}
+
+    @property
+    def fitted_prior(self) -> FittedPrior | None:
+        """The fit for the symbol whose model is being built."""
+        return self.prior.get(ANY_SYMBOL)
+
+    def build(self, context: Context) -> Model:
+        """Return the model before any trade. Raise ValueError if the settings do not suit the context."""
+        raise NotImplementedError
+
+    def state_bytes(self, bins: tuple[int, ...]) -> int:
+        """Return about how large the model's state can grow, without building it."""
+        return 0
+
+    def needed_fields(self) -> frozenset[str]:
+        """Return the optional tick fields that the model cannot do without."""
+        return frozenset()
+
+    def example_parameters(self, market: Market) -> dict[str, float]:
+        """Return a plausible value for every parameter that `simulate` takes."""
+        return {}
+
+    def simulate(
+        self, market: Market, parameters: Mapping[str, float], generator: np.random.Generator
+    ) -> None:
+        """Draw the prices into `market.levels`. A model of waiting times also rewrites `market.durations`."""
+        raise SettingsError(f"models of kind {self.kind!r} have no simulator")

@@ -1,0 +1,182 @@
+"""Covariates by name, and the design matrices that hold them.
+
+`name[k]` is a series k trades before the one being explained, `name@move[k]` is the series at the k-th
+last price move (the thesis's activity time), and `a*b` is a product of two such terms.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from streamfilter.errors import nearest
+from streamfilter.numerics.compile import Floats, Integers, Singles, exact_kernel, kernel
+from streamfilter.tape.outlook import FIRST_SIZE, SIZES, WAITS
+from streamfilter.tape.series import (
+    COLUMNS,
+    LOG_DURATION,
+    LOG_SIZE,
+    OUTCOME_SERIES,
+    SERIES,
+    SIGN,
+    ZERO_DURATION,
+)
+from streamfilter.tape.trades import MAX_LAG, Past, Trades
+
+_TERM = re.compile(r"\s*(\w+)(@move)?\[(\d{1,6})\]\s*", re.ASCII)
+# Known when a trade is explained, though not when it is forecast.
+_GIVEN = ("log_duration", "zero_duration", "log_size")
+
+
+class Term(NamedTuple):
+    """One lag of one series."""
+
+    column: int
+    lag: int
+    in_moves: bool
+
+
+def parse(covariate: str, given_sign: bool = False) -> list[Term]:
+    """Return the one or two terms of a covariate, or raise ValueError."""
+    factors = covariate.split("*")
+    if len(factors) > 2:
+        raise ValueError(f"{covariate!r} is a product of more than two terms")
+    return [_parse_term(factor, given_sign) for factor in factors]
+
+
+def _parse_term(text: str, given_sign: bool) -> Term:
+    match = _TERM.fullmatch(text)
+    if match is None:
+        examples = [f"{name}[1]" for name in SERIES]
+        raise ValueError(f"{text!r} is not of the form name[lag]; {nearest(text, examples)}")
+    name, in_moves, lag = match[1], bool(match[2]), int(match[3])
+    if name not in SERIES:
+        raise ValueError(f"there is no covariate {name!r}; {nearest(name, SERIES)}")
+    if lag > MAX_LAG:
+        raise ValueError(f"{text!r} is beyond the longest lag, {MAX_LAG}")
+    if lag == 0 and (in_moves or not (name in _GIVEN or (given_sign and name == "sign"))):
+        raise ValueError(f"{text!r} would look ahead; lag 0 is only for {', '.join(_GIVEN)}")
+    return Term(COLUMNS[name], lag, in_moves)
+
+
+def needed_fields(covariates: Iterable[str] | None) -> frozenset[str]:
+    """Return the optional tick fields that these covariates are made from."""
+    series = list(SERIES.values())
+    terms = [term for covariate in covariates or () for term in parse(covariate, given_sign=True)]
+    return frozenset(field for term in terms for field in series[term.column].needs)
+
+
+class Design:
+    """Evaluates a list of covariates for trades that have happened, and for the one to come.
+
+    A covariate at lag 0 is unknown for the trade to come, so that trade has one row for each scenario of
+    its direction (down, up), waiting time and size, as far as the covariates depend on them.
+    """
+
+    def __init__(self, covariates: Sequence[str], given_sign: bool = False) -> None:
+        self.names = tuple(covariates)
+        parsed = [parse(covariate, given_sign) for covariate in covariates]
+        terms = list(dict.fromkeys(term for covariate in parsed for term in covariate))
+        self._terms = np.array(terms, dtype=np.int64).reshape(-1, 3)
+        # A lone term is multiplied by the constant 1, which follows the terms.
+        pairs = [[*map(terms.index, covariate), len(terms)][:2] for covariate in parsed]
+        self._pairs = np.array(pairs, dtype=np.uint32).reshape(-1, 2)
+        self._values = np.ones(len(terms) + 1, dtype=np.float32)
+        given = {term.column for term in terms if term.lag == 0}
+        self.scenarios = (
+            2 if SIGN in given else 1,
+            WAITS if given & {LOG_DURATION, ZERO_DURATION} else 1,
+            SIZES if LOG_SIZE in given else 1,
+        )
+
+    def observed(self, trades: Trades, leading: int = 0) -> Singles:
+        """Return (trades, leading + covariates). The leading columns are zeros for the caller to fill."""
+        return self.at_cursors(trades.past, len(trades), leading)
+
+    def at_cursors(self, past: Past, count: int, leading: int = 0) -> Singles:
+        """Return the rows of the trades at the first `count` cursors."""
+        rows = np.zeros((count, leading + len(self.names)), dtype=np.float32)
+        _fill_observed(*past, self._terms, self._pairs, self._values, rows)
+        return rows
+
+    def upcoming(self, trades: Trades) -> Singles:
+        """Return (trades, scenarios, covariates) for the trade after each, with the size varying fastest."""
+        rows = np.empty((len(trades), math.prod(self.scenarios), len(self.names)), dtype=np.float32)
+        arrays = (self._terms, self._pairs, self._values)
+        _fill_upcoming(*trades.past, trades.outlook, *arrays, self.scenarios[1], self.scenarios[2], rows)
+        return rows
+
+
+@kernel
+def _look_up(
+    trades: Singles, moves: Singles, cursor: Integers, terms: Integers, ahead: bool, values: Singles
+) -> None:
+    """Fetch each term's value, except those at lag 0 of a trade that is still ahead."""
+    for index in range(len(terms)):
+        column, back, in_moves = terms[index, 0], terms[index, 1], terms[index, 2]
+        if (ahead and back == 0) or (column < OUTCOME_SERIES and back > cursor[2 + in_moves]):
+            values[index] = 0.0
+        elif in_moves:
+            values[index] = moves[cursor[1] - back, column]
+        else:
+            values[index] = trades[cursor[0] - back, column]
+
+
+@kernel
+def _multiply(values: Singles, pairs: Integers, out: Singles) -> None:
+    for index in range(len(pairs)):
+        out[index] = values[pairs[index, 0]] * values[pairs[index, 1]]
+
+
+@kernel
+def _fill_observed(
+    trades: Singles,
+    moves: Singles,
+    cursors: Integers,
+    terms: Integers,
+    pairs: Integers,
+    values: Singles,
+    rows: Singles,
+) -> None:
+    for row in range(len(rows)):
+        _look_up(trades, moves, cursors[row], terms, False, values)
+        _multiply(values, pairs, rows[row, rows.shape[1] - len(pairs) :])
+
+
+@exact_kernel
+def _suppose(column: int, rising: int, wait: float, log_size: float) -> float:
+    if column == SIGN:
+        return 2.0 * rising - 1.0
+    if column == LOG_SIZE:
+        return log_size
+    return math.log1p(wait) if column == LOG_DURATION else 1.0 * (wait == 0)
+
+
+@kernel
+def _fill_upcoming(
+    trades: Singles,
+    moves: Singles,
+    cursors: Integers,
+    outlook: Floats,
+    terms: Integers,
+    pairs: Integers,
+    values: Singles,
+    waits: int,
+    sizes: int,
+    rows: Singles,
+) -> None:
+    for row in range(len(rows)):
+        _look_up(trades, moves, cursors[row + 1], terms, True, values)
+        for scenario in range(rows.shape[1]):
+            wait, log_size = (
+                outlook[row, scenario // sizes % waits],
+                outlook[row, FIRST_SIZE + scenario % sizes],
+            )
+            for index in range(len(terms)):
+                if terms[index, 1] == 0:
+                    values[index] = _suppose(terms[index, 0], scenario // (waits * sizes), wait, log_size)
+            _multiply(values, pairs, rows[row, scenario])

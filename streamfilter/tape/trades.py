@@ -1,0 +1,73 @@
+"""A run of one symbol's accepted trades, as models see it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from streamfilter.numerics.compile import Flags, Floats, Integers, Singles
+from streamfilter.tape.outlook import WAIT_COLUMNS, WEIGHT_COLUMNS
+from streamfilter.tape.series import COLUMNS
+
+MAX_LAG = 16
+
+
+class Past(NamedTuple):
+    """The series in trade time and in activity time, each after `MAX_LAG` rows of earlier history."""
+
+    trades: Singles  # (MAX_LAG + trades, series)
+    moves: Singles  # (MAX_LAG + trades that moved the price, series)
+    # (trades + 1, 4). Row i describes the moment before trade i: the next free row of `trades` and of
+    # `moves`, then how many of the rows before each belong to the present session.
+    cursors: Integers
+
+
+@dataclass(frozen=True, slots=True)
+class Trades:
+    """Consecutive trades on one tick grid. Every array has one row for each trade."""
+
+    first_seq: int
+    tick_size: float
+    price: Floats
+    level: Integers  # the price in whole ticks
+    change: Integers  # ticks since the trade before; 0 where a session opens
+    outcome: Integers  # the change in bins; 0 where a session opens, and then not an observation
+    duration: Floats  # seconds since the trade before; 0 where a session opens
+    opens_session: Flags
+    outlook: Floats
+    past: Past
+
+    def __len__(self) -> int:
+        return len(self.level)
+
+    def between(self, start: int, stop: int) -> Trades:
+        """Return the trades from position `start` up to `stop`."""
+        if start == 0 and stop == len(self):
+            return self
+        rows = slice(start, stop)
+        return Trades(
+            self.first_seq + start,
+            self.tick_size,
+            self.price[rows],
+            self.level[rows],
+            self.change[rows],
+            self.outcome[rows],
+            self.duration[rows],
+            self.opens_session[rows],
+            self.outlook[rows],
+            Past(self.past.trades, self.past.moves, self.past.cursors[start : stop + 1]),
+        )
+
+    def series(self, name: str) -> Singles:
+        """Return the value of a covariate's series just after each trade."""
+        return self.past.trades[self.past.cursors[:-1, 0], COLUMNS[name]]
+
+    @property
+    def next_waits(self) -> Floats:
+        """(trades, 4) scenarios for the seconds until the next trade. The first is always 0."""
+        return self.outlook[:, WAIT_COLUMNS]
+
+    @property
+    def next_wait_weights(self) -> Floats:
+        """(trades, 4) probabilities of `next_waits`."""
+        return self.outlook[:, WEIGHT_COLUMNS]
