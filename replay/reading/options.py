@@ -57,6 +57,9 @@ class ReadOptions:
     columns: str | None = None
     """What the columns hold: by name or number (price=Last,time=2), or all in order (day,time,-,price)."""
 
+    quote_columns: str | None = None
+    """What the columns of the quotes hold, written as for --columns."""
+
     time_unit: TimeUnit | None = None
     """The unit of a numeric time, since 1970 or since midnight."""
 

@@ -1,0 +1,206 @@
+"""From a table's cells to rows of clean ticks."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterator
+
+import polars as pl
+
+from replay.files import original_cells
+from replay.reading import labels
+from replay.reading.chunks import BOOK, NUMBERS
+from replay.reading.columns import TIME_PARTS, chosen_roles
+from replay.reading.databento import with_book_after_trades
+from replay.reading.dates import without_dates
+from replay.reading.layouts import CLEAN, DATABENTO, Layout
+from replay.reading.lobster import LobsterBook
+from replay.reading.numbers import ABSENT, Numbers, divided
+from replay.reading.options import ReadOptions
+from replay.reading.tables import Block, Table, as_text
+from replay.reading.times import Times
+from streamfilter.errors import InputError
+
+_PRICES = ("price", "bid", "ask", "bid2", "ask2")
+_TIME_ROLES = ("date", "time", *TIME_PARTS)
+_MAX_TEXT = 1000
+
+
+class Rows:
+    """One table's trades or quotes, as frames of tick fields and `line`, in the table's order.
+
+    A row that cannot be read keeps its place, with a `reason`, a `detail` and its `text`.
+    """
+
+    def __init__(
+        self, name: str, table: Table, layout: Layout, options: ReadOptions, note: Callable[[str], None]
+    ) -> None:
+        chosen = set(chosen_roles(options.columns, table.header, table.sample.width))
+        self.layout = labels.without_doubtful(layout, table, chosen, note)
+        self._table, self._options, self._note = table, options, note
+        self._roles = self.layout.roles
+        self._numbers = Numbers(options.decimal, table.delimiter, note)
+        self.times = Times(name, table, self.layout, self._numbers, options, note)
+        self._scale = options.price_scale or layout.price_scale
+        self._describe()
+        in_name = re.search(layout.symbol_in_name, name) if layout.symbol_in_name else None
+        self.names_symbols = "symbol" in self._roles or in_name is not None
+        self._symbol = None if "symbol" in self._roles else self._one_symbol(name, in_name)
+
+    def read(self, book: LobsterBook | None = None) -> Iterator[pl.DataFrame]:
+        self._numbers.learn(self._numeric_cells(self._table.sample))
+        blocks = self._table.blocks(self._types())
+        if (
+            self.layout.kind == DATABENTO
+            and not self.layout.holds_quotes
+            and {"event", "bid"} <= self._roles.keys()
+        ):
+            blocks = with_book_after_trades(blocks, self.layout)
+        read_any, first_fault = False, None
+        for cells, text in blocks:
+            if book:
+                cells = cells.hstack(book.take(cells.height))
+            if "event" in self._roles and not self.layout.holds_quotes:
+                cells = cells.filter(labels.is_trade(cells[self._roles["event"]], self.layout))
+            if cells.is_empty():
+                continue
+            rows = self._with_faults(self._fields(cells), Block(cells, text))
+            read_any = read_any or "reason" not in rows or rows["reason"].has_nulls()
+            if not read_any and rows.height:
+                first_fault = first_fault or "line {}: {}".format(*rows.select("line", "detail").row(0))
+                if rows.height > 100:
+                    break
+            yield rows
+        if first_fault and not read_any:
+            raise InputError(f"no row can be read; {first_fault}")
+        self.times.finish()
+        if book:
+            book.finish()
+
+    def _describe(self) -> None:
+        named = {role: self._table.label(column) for role, column in self._roles.items()}
+        if self.layout.kind == CLEAN:
+            named = {role: label for role, label in named.items() if label not in (role, "ts")}
+        pairs = ", ".join(role if label == role else f"{role}={label}" for role, label in named.items())
+        what = f"quotes ({self.layout.kind})" if self.layout.holds_quotes else self.layout.kind
+        self._note(f"read as {what}{': ' if pairs else ''}{pairs}")
+        if self._scale != 1:
+            self._note(f"prices are divided by {self._scale:,.12g}")
+
+    def _one_symbol(self, name: str, in_name: re.Match[str] | None) -> str:
+        if self._options.symbol and not in_name:
+            return self._options.symbol
+        symbol = in_name[1] if in_name else without_dates(_stem(name)).strip(" _-.") or "unnamed"
+        if not self._options.symbol:
+            self._note(f"the symbol is {symbol}, from the file's name; --symbol gives another")
+        return symbol
+
+    def _numeric_cells(self, cells: pl.DataFrame) -> Iterator[pl.Series]:
+        return (cells[self._roles[role]] for role in (*NUMBERS, "time", "second") if role in self._roles)
+
+    def _types(self) -> dict[str, pl.DataType]:
+        """Return the types that let the parser skip text, where the first rows bear them out."""
+        types: dict[str, pl.DataType] = {}
+        for role, column in self._roles.items():
+            cells = self._table.sample[column]
+            if cells.dtype != pl.String or list(self._roles.values()).count(column) > 1:
+                continue
+            if role in NUMBERS and self._numbers.mark == ".":
+                types[column] = pl.Float64()
+            elif role in (*_TIME_ROLES, "id") and cells.count():
+                padded = "0*" if role in TIME_PARTS else ""
+                if cells.str.contains(f"^{padded}(0|[1-9][0-9]*)$").all():
+                    types[column] = pl.Int64()
+        return types
+
+    def _fields(self, cells: pl.DataFrame) -> pl.DataFrame:
+        self._numbers.learn(self._numeric_cells(cells))
+        fields = {"line": cells["line"], "ts": self.times.read(cells), "symbol": self._symbols(cells)}
+        fields |= {role: self._number(cells, role) for role in NUMBERS if role in self._roles}
+        fields |= {field: cells[field] for field in BOOK if field in cells}
+        optional = {
+            "side": labels.sides(cells, self.layout, self._note),
+            "correction": labels.corrections(cells, self.layout),
+            "condition": self._text(cells, "condition") if "condition" in self._roles else None,
+            "id": self._ids(cells) if "id" in self._roles else None,
+        }
+        fields |= {field: values for field, values in optional.items() if values is not None}
+        needed = ("ts", "symbol", "price", "bid", "ask")[: 5 if self.layout.holds_quotes else 3]
+        return pl.DataFrame({name: each for name, each in fields.items() if name in needed or each.count()})
+
+    def _number(self, cells: pl.DataFrame, role: str) -> pl.Series:
+        values = self._numbers.floats(cells[self._roles[role]])
+        if role not in _PRICES:
+            return values
+        if self.layout.no_price:
+            values = values.set(values.abs() >= self.layout.no_price, None)
+        return divided(values, self._scale)
+
+    def _symbols(self, cells: pl.DataFrame) -> pl.Series:
+        if self._symbol is not None:
+            return pl.repeat(self._symbol, cells.height, eager=True)
+        symbols = self._text(cells, "symbol")
+        if "suffix" in self._roles:
+            symbols = (symbols + "." + self._text(cells, "suffix")).fill_null(symbols)
+        return symbols.fill_null("")
+
+    def _ids(self, cells: pl.DataFrame) -> pl.Series:
+        column = cells[self._roles["id"]]
+        if column.dtype.is_float():
+            column = column.cast(pl.Int64, strict=False)
+        return labels.ids(column if column.dtype.is_integer() else self._text(cells, "id"))
+
+    def _text(self, cells: pl.DataFrame, role: str) -> pl.Series:
+        text = cells[self._roles[role]].cast(pl.String)
+        if self.layout.kind == CLEAN and self._table.delimiter is None:
+            return text
+        # NA is a real symbol, and a real pair of sale conditions, but R also writes it for a blank.
+        blanks = {"symbol": [""], "id": [*ABSENT, "NA", "NaN", "None"]}.get(role, ["", "NA"])
+        distinct = text if role == "id" else text.unique()
+        if not distinct.str.contains(r"^[\s']|\s$").any() and not distinct.is_in(blanks).any():
+            return text
+        tidy = original_cells(pl.lit(as_text(text)))
+        return pl.select(pl.when(~tidy.is_in(blanks)).then(tidy)).to_series()
+
+    def _with_faults(self, rows: pl.DataFrame, block: Block) -> pl.DataFrame:
+        bad = rows["ts"].is_null()
+        if "price" in rows:
+            bad = bad | ~rows["price"].is_finite().fill_null(False)
+        if bad.any():
+            faults = [
+                self._fault(cells, block.text, has_time)
+                for cells, has_time in zip(
+                    block.cells.filter(bad)
+                    .with_columns(pl.col(pl.Datetime, pl.Date).to_physical())
+                    .iter_rows(named=True),
+                    rows["ts"].filter(bad).is_not_null(),
+                    strict=True,
+                )
+            ]
+            schema = {"line": pl.Int64, "reason": pl.String, "detail": pl.String, "text": pl.String}
+            found = pl.DataFrame([each for each in faults if each], schema, orient="row")
+            rows = rows.join(found, on="line", how="left", maintain_order="left")
+            rows = rows.filter(~bad | rows["reason"].is_not_null())
+        return rows
+
+    def _fault(
+        self, cells: dict[str, object], text: Callable[[int], str], has_time: bool
+    ) -> tuple[object, ...]:
+        line = int(str(cells["line"]))
+        if self._table.is_filler(text(line)):
+            return ()
+        roles = ("price",) if has_time else _TIME_ROLES
+        values = " ".join(
+            str(cells[self._roles[role]] or "") for role in roles if role in self._roles
+        ).strip()
+        if cells.get("reason"):
+            reason, detail = cells["reason"], cells["detail"]
+        elif has_time:
+            reason, detail = "bad_price", f"{values[:60]!r} is not a price"
+        else:
+            reason, detail = "bad_time", f"{values[:60]!r} is not a time, or is an implausible one"
+        return line, reason, detail, text(line)[:_MAX_TEXT]
+
+
+def _stem(name: str) -> str:
+    return re.sub(r"(?i)(\.(csv|tsv|psv|txt|dat|jsonl?|parquet|gz|zst|zip|bz2|xz))+$", "", name)

@@ -1,0 +1,252 @@
+"""From files, folders, globs, archives and standard input to streams of plain bytes."""
+
+from __future__ import annotations
+
+import bz2
+import glob
+import gzip
+import io
+import lzma
+import os
+import re
+import shutil
+import sys
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+import zstandard
+
+from streamfilter.errors import InputError
+
+FREE_EXPANSION_BYTES = 32 << 20
+_MAX_LAYERS = 3
+_DATA_NAME = re.compile(r"\.(csv|tsv|psv|txt|dat|asc|jsonl|ndjson|json|parquet|pq|dbn|gz|zstd?|zip|bz2|xz)$")
+# What vendors put beside their data.
+_PAPERWORK = re.compile(r"^[._]|^~\$|readme|^licen[cs]e|^(metadata|manifest|condition|symbology)\.")
+_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zstandard.ZstdError, zipfile.BadZipFile)
+_UNSUPPORTED = {
+    b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
+    b"7z\xbc\xaf": "a 7z archive; unpack it first",
+    b"Rar!": "a RAR archive; unpack it first",
+    b"ARROW1": "an Arrow file; save it as Parquet",
+}
+
+
+@dataclass(frozen=True)
+class Source:
+    """One file, or one member of an archive, ready to be read once."""
+
+    name: str
+    stream: IO[bytes]
+    head: bytes
+    beside: Callable[[str], Iterator[Source]]
+    """Opens the file of the given name in the same folder or archive, if there is one."""
+
+    @property
+    def basename(self) -> str:
+        return Path(self.name).name
+
+
+def find_paths(patterns: Sequence[str], note: Callable[[str], None]) -> list[str]:
+    """Expand folders and globs, in order of name. A file that is named twice counts once."""
+    found: dict[str, str] = {}
+    for pattern in patterns:
+        path = os.path.expanduser(pattern)  # noqa: PTH111
+        exists = path == "-" or os.path.exists(path)  # noqa: PTH110
+        matches = [path] if exists else sorted(glob.glob(path, recursive=True))  # noqa: PTH207
+        if not matches:
+            raise InputError(f"{pattern}: no such file")
+        for match in matches:
+            for file in _in_folder(Path(match), note) if match != "-" and Path(match).is_dir() else [match]:
+                found.setdefault(os.path.realpath(file), file)
+    return list(found.values())
+
+
+def _in_folder(folder: Path, note: Callable[[str], None]) -> list[str]:
+    files = [path for path in sorted(folder.rglob("*")) if path.is_file()]
+    data = [str(path) for path in files if _is_data(path.relative_to(folder).parts)]
+    if not data:
+        raise InputError(f"{folder}: the folder has no file whose name ends in .csv, .parquet or the like")
+    if others := sorted(set(map(str, files)) - set(data)):
+        note(f"{folder}: passed over {len(others)} of its files as not data, such as {Path(others[0]).name}")
+    return data
+
+
+def _is_data(parts: Sequence[str]) -> bool:
+    name = parts[-1].lower()
+    hidden = any(part.startswith((".", "__")) for part in parts)
+    return bool(_DATA_NAME.search(name)) and not hidden and not _PAPERWORK.search(name)
+
+
+def open_sources(path: str, max_expansion: float) -> Iterator[Source]:
+    """Yield the file's content, or that of each member if it is a zip archive."""
+
+    def beside(name: str) -> Iterator[Source]:
+        for suffix in ("", ".gz", ".zst", ".zip"):
+            other = Path(path).with_name(re.sub(r"\.(gz|zst|zip)$", "", name) + suffix)
+            if other.is_file():
+                return open_sources(str(other), max_expansion)
+        return iter(())
+
+    name = "standard input" if path == "-" else path
+    with ExitStack() as stack, _damage_named(name):
+        file = sys.stdin.buffer if path == "-" else stack.enter_context(Path(path).open("rb"))
+        yield from _Unpacker(max_expansion, stack).unpack(name, file, beside, 0)
+
+
+@contextmanager
+def seekable(stream: IO[bytes]) -> Iterator[IO[bytes]]:
+    """Give the stream itself, or a temporary copy if it cannot seek."""
+    if stream.seekable():
+        yield stream
+        return
+    with tempfile.TemporaryFile() as copy:
+        shutil.copyfileobj(stream, copy, 1 << 20)
+        copy.seek(0)
+        yield copy
+
+
+def stream_of(pieces: Iterator[bytes]) -> IO[bytes]:
+    """Make a readable stream of an iterator of bytes."""
+    return io.BufferedReader(_Pieces(pieces))
+
+
+def pieces_of(stream: IO[bytes], size: int = 1 << 18) -> Iterator[bytes]:
+    return iter(lambda: stream.read(size), b"")
+
+
+class _Pieces(io.RawIOBase):
+    def __init__(self, pieces: Iterator[bytes]) -> None:
+        self._pieces = filter(None, pieces)
+        self._rest = memoryview(b"")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        self._rest = self._rest or memoryview(next(self._pieces, b""))
+        count = min(len(buffer), len(self._rest))
+        buffer[:count], self._rest = self._rest[:count], self._rest[count:]
+        return count
+
+
+@contextmanager
+def _damage_named(name: str) -> Iterator[None]:
+    try:
+        yield
+    except _DAMAGE as error:
+        cause = getattr(error, "strerror", None) or f"the file is damaged or cut short ({error})"
+        raise InputError(f"{name}: {cause}") from None
+
+
+class _Unpacker:
+    """Takes off the layers of compression of one file, and watches how far it expands."""
+
+    def __init__(self, max_expansion: float, stack: ExitStack) -> None:
+        self._max_expansion = max_expansion
+        self._stack = stack
+        self._packed = 0
+        self._expanded = 0
+
+    def unpack(
+        self, name: str, stream: IO[bytes], beside: Callable[[str], Iterator[Source]], layers: int
+    ) -> Iterator[Source]:
+        head = stream.read(512)
+        if stream.seekable():
+            stream.seek(-len(head), io.SEEK_CUR)
+        else:
+            stream = stream_of(chain([head], pieces_of(stream)))
+        _refuse_unsupported(name, head)
+        is_zip, expand = head.startswith((b"PK\x03\x04", b"PK\x05\x06")), _expander(head)
+        if not is_zip and expand is None:
+            yield Source(name, stream, head, beside)
+        elif layers == _MAX_LAYERS:
+            raise InputError(f"{name}: archives are nested more than {_MAX_LAYERS} deep")
+        elif expand is None:
+            yield from self._members(name, stream, beside, layers)
+        else:
+            packed = stream if layers else stream_of(self._counted(stream))
+            yield from self.unpack(name, stream_of(self._limited(name, expand(packed))), beside, layers + 1)
+
+    def _members(
+        self, name: str, stream: IO[bytes], outside: Callable[[str], Iterator[Source]], layers: int
+    ) -> Iterator[Source]:
+        file = self._stack.enter_context(seekable(stream))
+        self._packed = self._packed or file.seek(0, io.SEEK_END)
+        archive = self._stack.enter_context(zipfile.ZipFile(file))
+        names = sorted(each.filename for each in archive.infolist() if not each.is_dir())
+        if "xl/workbook.xml" in names or "mimetype" in names:
+            raise InputError(f"{name}: this is a spreadsheet's workbook; save it as CSV")
+        self._check(name, sum(each.file_size for each in archive.infolist()))
+
+        def member(inner: str) -> Iterator[Source]:
+            def beside(other: str) -> Iterator[Source]:
+                path = str(PurePosixPath(inner).with_name(other))
+                return member(path) if path in names else outside(other)
+
+            try:
+                pieces = self._limited(name, pieces_of(archive.open(archive.getinfo(inner))))
+            except (RuntimeError, NotImplementedError):
+                raise InputError(f"{name}: {inner} needs a password or a rare method; unpack it") from None
+            return self.unpack(f"{name}/{inner}", stream_of(pieces), beside, layers + 1)
+
+        wanted = names if len(names) == 1 else [each for each in names if _is_data(each.split("/"))]
+        if not wanted or len(set(wanted)) < len(wanted):
+            raise InputError(f"{name}: the archive has no data file, or two of one name")
+        for inner in wanted:
+            yield from member(inner)
+
+    def _counted(self, stream: IO[bytes]) -> Iterator[bytes]:
+        for piece in pieces_of(stream, 1 << 14):
+            self._packed += len(piece)
+            yield piece
+
+    def _limited(self, name: str, pieces: Iterator[bytes]) -> Iterator[bytes]:
+        with _damage_named(name):
+            for piece in pieces:
+                self._expanded += len(piece)
+                self._check(name, self._expanded)
+                yield piece
+
+    def _check(self, name: str, expanded: int) -> None:
+        if expanded > max(FREE_EXPANSION_BYTES, self._max_expansion * self._packed):
+            raise InputError(
+                f"{name}: the archive expands to more than {self._max_expansion:g} times its size; "
+                "if you trust it, raise --max-expansion"
+            )
+
+
+def _refuse_unsupported(name: str, head: bytes) -> None:
+    for magic, what in _UNSUPPORTED.items():
+        if head.startswith(magic):
+            raise InputError(f"{name}: this is {what}")
+    if head[257:263] in (b"ustar\0", b"ustar "):
+        raise InputError(f"{name}: this is a tar archive; unpack it first")
+
+
+def _expander(head: bytes) -> Callable[[IO[bytes]], Iterator[bytes]] | None:
+    if re.match(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", head):
+        return _zstd_pieces
+    openers: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY": bz2.open, rb"\xfd7zXZ": lzma.open}
+    opener = next((opener for magic, opener in openers.items() if re.match(magic, head)), None)
+    return opener and (lambda stream: pieces_of(opener(stream)))
+
+
+def _zstd_pieces(stream: IO[bytes]) -> Iterator[bytes]:
+    # The library's own reader takes a cut file for a whole one. Small steps bound each one's output.
+    context = zstandard.ZstdDecompressor()
+    frame = context.decompressobj()
+    for piece in pieces_of(stream, 1024):
+        while piece:
+            frame = context.decompressobj() if frame.eof else frame
+            yield frame.decompress(piece)
+            piece = frame.unused_data if frame.eof else b""
+    if not frame.eof:
+        raise EOFError("it ends inside a frame")

@@ -1,0 +1,67 @@
+"""What every kind of file becomes first: a header, if it has one, and blocks of cells."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import polars as pl
+
+SAMPLE_ROWS = 2000
+
+
+class Block(NamedTuple):
+    """Rows of a table.
+
+    The columns of `cells` are "0", "1", … and `line`. Where a row could not be split into cells there
+    are also `reason` and `detail`. `text` gives the original text of a line.
+    """
+
+    cells: pl.DataFrame
+    text: Callable[[int], str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Table:
+    header: list[str] | None
+
+    sample: pl.DataFrame
+    """The cells of the first rows, from which the layout is recognised."""
+
+    blocks: Callable[[Mapping[str, pl.DataType]], Iterator[Block]]
+    """Reads all rows, once. It is told the types that columns seem to have, and may still give text."""
+
+    delimiter: str | None = None
+
+    is_filler: Callable[[str], bool] = lambda _: False
+    """Whether a line that is no trade was never meant as one, such as a comment."""
+
+    def label(self, column: str) -> str:
+        """Name a column as its user would."""
+        name = self.header[int(column)] if self.header else ""
+        return name[:40] or f"column {int(column) + 1}"
+
+
+def numbered(first: int, count: int) -> pl.Series:
+    return pl.int_range(first, first + count, eager=True).alias("line")
+
+
+def as_text(cells: pl.Series) -> pl.Series:
+    """Return cells of any plain type as text without padding."""
+    return cells.cast(pl.String).str.strip_chars()
+
+
+def words(cells: pl.Series) -> set[str]:
+    """Return the distinct values that are not blank, in lower case."""
+    return set(as_text(cells.unique()).str.to_lowercase().drop_nulls()) - {""}
+
+
+def mapped(cells: pl.Series, meaning: Callable[[str], object], kind: pl.DataType) -> pl.Series:
+    """Apply `meaning` once to the text of each distinct cell. A null stays null."""
+    cells = cells if cells.dtype.is_integer() else cells.cast(pl.String)
+    distinct = cells.unique(maintain_order=True).drop_nulls()
+    if distinct.is_empty():
+        return cells.cast(kind)
+    meanings = pl.Series([meaning(str(each).strip()) for each in distinct], dtype=kind)
+    return cells.replace_strict(distinct, meanings, default=None, return_dtype=kind)
