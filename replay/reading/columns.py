@@ -63,7 +63,7 @@ _SKIPPED = ("", "-", "_", "skip")
 
 def plain(name: str) -> str:
     """Reduce a column's name to its letters and digits, without a unit or a zone."""
-    bare = re.sub(r"[\W_]", "", re.sub(r"(?<=\w)\s*(\(.*\)|\[\D*\])\s*$", "", name).lower())
+    bare = re.sub(r"[\W_]", "", re.sub(r"(?<=\w)\s*(\(.*\)|\[\D*\])\s*$", "", name[:200]).lower())
     unqualified = _QUALIFIER.sub("", bare)
     return unqualified if bare not in _KNOWN and unqualified in (*NAMES["time"], "price") else bare
 

@@ -10,9 +10,9 @@ import polars as pl
 
 from replay.reading import labels
 from replay.reading.chunks import BOOK
-from replay.reading.layouts import Layout
 from replay.reading.sources import pieces_of
-from replay.reading.tables import Block
+from replay.reading.tables import Block, as_text
+from replay.reading.vendors import Layout
 from streamfilter.errors import InputError
 
 _MAX_METADATA_BYTES = 256 << 20
@@ -30,7 +30,7 @@ def dbn_as_csv(stream: IO[bytes]) -> Iterator[bytes]:
     record_bytes = total = 0
     try:
         transcoder = dbn.Transcoder(
-            text, dbn.Encoding.CSV, dbn.Compression.NONE, pretty_px=True, pretty_ts=False
+            text, dbn.Encoding("csv"), dbn.Compression("none"), pretty_px=True, pretty_ts=False
         )
         transcoder.write(prelude + (metadata := stream.read(length)))
         for piece in pieces_of(stream):
@@ -52,8 +52,6 @@ def with_book_after_trades(blocks: Iterator[Block], layout: Layout) -> Iterator[
     That is the book of the last record of the same instrument and event time before the next trade.
     """
     roles = layout.roles
-    book = [roles[field] for field in BOOK if field in roles]
-    event = [roles[role] for role in ("symbol", "time") if role in roles]
     held = None
     for block in blocks:
         cells, text = block if held is None else _joined(held, block)
@@ -61,9 +59,9 @@ def with_book_after_trades(blocks: Iterator[Block], layout: Layout) -> Iterator[
         runs = cells[roles["time"]].rle_id()
         whole = runs.search_sorted(runs[-1]) if cells.height else 0
         held = Block(cells[whole:], text)
-        yield Block(_book_after(cells[:whole], layout, event, book), text)
+        yield Block(_book_after(cells[:whole], layout), text)
     if held is not None:
-        yield Block(_book_after(held.cells, layout, event, book), held.text)
+        yield Block(_book_after(held.cells, layout), held.text)
 
 
 def _joined(first: Block, second: Block) -> Block:
@@ -72,7 +70,10 @@ def _joined(first: Block, second: Block) -> Block:
     return Block(cells, lambda line: texts[line] if line in texts else second.text(line))
 
 
-def _book_after(cells: pl.DataFrame, layout: Layout, event: list[str], book: list[str]) -> pl.DataFrame:
-    is_trade = labels.is_trade(cells[layout.roles["event"]], layout)
-    numbered = cells.with_columns(trade=is_trade).with_columns(pl.col("trade").cum_sum().over(event))
-    return numbered.with_columns(pl.col(book).last().over(*event, "trade")).drop("trade")
+def _book_after(cells: pl.DataFrame, layout: Layout) -> pl.DataFrame:
+    roles = layout.roles
+    book = [roles[field] for field in BOOK if field in roles]
+    keys = {role: as_text(cells[roles[role]]) for role in ("symbol", "time") if role in roles}
+    keyed = cells.with_columns(**keys, trade=labels.is_trade(cells[roles["event"]], layout))
+    keyed = keyed.with_columns(pl.col("trade").cum_sum().over(*keys))
+    return keyed.with_columns(pl.col(book).last().over(*keys, "trade")).drop(*keys, "trade")

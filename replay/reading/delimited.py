@@ -15,12 +15,15 @@ import polars as pl
 from replay.reading.columns import names_known
 from replay.reading.dialects import SNIFFED_LINES, SPACES, Dialect, find_dialect, is_filler, split
 from replay.reading.options import ReadOptions
-from replay.reading.tables import SAMPLE_ROWS, Block, Table, numbered
+from replay.reading.tables import FAULT_SCHEMA, SAMPLE_ROWS, Block, Table, numbered
 from replay.reading.text import MAX_CELL_LINES, Lines, as_utf8, count_byte
 from streamfilter.errors import InputError
 
 _QUOTED = re.compile(rb'"[^"\n]*"')
 _SNIFFED_CHARACTERS = 1 << 16
+# Of one block. Full rows have at least a byte for each cell, so come nowhere near.
+_MAX_CELLS = 16 << 20
+_MAX_MALFORMED_ROWS = 50_000
 
 
 def delimited_table(
@@ -62,10 +65,12 @@ def delimited_table(
 
 
 def _cells(lines: Lines, dialect: Dialect, types: Mapping[str, pl.DataType]) -> pl.DataFrame:
+    if lines.count * dialect.width > _MAX_CELLS:
+        raise InputError(f"from line {lines.first} on, the rows are nearly all blank or short")
     data, delimiter = lines.data, dialect.delimiter
     if delimiter == SPACES:
         data, delimiter = _with_tabs(data), "\t"
-    texts = {str(at): pl.String() for at in range(dialect.width)}
+    texts: dict[str, pl.DataType] = {str(at): pl.String() for at in range(dialect.width)}
     padded_quotes = b'"' in data and (f'{delimiter} "'.encode() in data or b'\n "' in data)
     for schema in () if padded_quotes else ({**texts, **types}, texts):
         cells = _parsed(data, delimiter, schema)
@@ -90,7 +95,7 @@ def _parsed(data: bytes, delimiter: str, schema: dict[str, pl.DataType]) -> pl.D
 
 
 def _with_tabs(data: bytes) -> bytes:
-    text = pl.Series([data.decode()])
+    text = pl.Series([data.decode().replace("\xa0", " ")])
     if b'"' in data:
         text = text.str.replace_all(r'("[^"\n]*")[ \t]*|[ \t]+', "${1}\t")
     else:
@@ -108,25 +113,25 @@ def _has_short(cells: pl.DataFrame, data: bytes, delimiter: str) -> bool:
 
 
 def _row_by_row(lines: Lines, dialect: Dialect) -> pl.DataFrame:
-    width = dialect.width
+    width, blanks = dialect.width, [None] * dialect.width
     texts = lines.data.decode().split("\n")[:-1]
     rows: list[list[object]] = []
-    at = 0
+    at = malformed = 0
     while at < len(texts):
         line, (cells, span) = lines.first + at, _next_row(texts, at, dialect)
         at += span
         if not any(cells):
             continue
         if any(cells[width:]) or (len(cells) < width and not dialect.omits_blanks):
-            rows.append(
-                [*[None] * width, line, "malformed", f"{len(cells)} cells where {width} are expected"]
-            )
+            rows.append([*blanks, line, "malformed", f"{len(cells)} cells where {width} are expected"])
+            malformed += 1
         else:
-            rows.append([*(cell or None for cell in (cells + [""] * width)[:width]), line, None, None])
-    schema = dict.fromkeys(map(str, range(width)), pl.String)
-    return pl.DataFrame(
-        rows, {**schema, "line": pl.Int64, "reason": pl.String, "detail": pl.String}, orient="row"
-    )
+            rows.append([*[*(cell or None for cell in cells), *blanks][:width], line, None, None])
+        if malformed > _MAX_MALFORMED_ROWS:
+            raise InputError(
+                f"over {_MAX_MALFORMED_ROWS:,} rows before line {line} do not have {width} cells"
+            )
+    return pl.DataFrame(rows, dict.fromkeys(map(str, range(width)), pl.String) | FAULT_SCHEMA, orient="row")
 
 
 def _next_row(texts: list[str], at: int, dialect: Dialect) -> tuple[list[str], int]:

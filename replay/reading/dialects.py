@@ -18,7 +18,8 @@ SNIFFED_LINES = 200
 # In order of preference: a decimal comma makes a comma the weakest sign.
 _DELIMITERS = ("\t", ";", "|", ",", SPACES)
 _NUMERIC = re.compile(r"[-+$]?[.,]?\d")
-_FILLER = re.compile(r"\s*(#|//|END\||[-=+|,;\"\s]*$)")
+# A spreadsheet's #DIV/0! at the start of a row does not make it a comment.
+_FILLER = re.compile(r"\s*+(#\s|#(?![A-Z/0]+[!?]|N/A|#+[,;\t])|//|END\||[-=+|,;\"\s]*$)")
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Dialect:
 def split(line: str, delimiter: str) -> list[str]:
     """Return the cells of one row."""
     if delimiter == SPACES:
-        line = line.replace("\t", " ").strip()
+        line = re.sub("[\t\xa0]", " ", line).strip()
     try:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error:

@@ -13,7 +13,7 @@ import polars as pl
 from replay.reading.chunks import TICK_SCHEMA
 from replay.reading.dates import date_in_name
 from replay.reading.formats import open_table
-from replay.reading.layouts import LOBSTER, find_layout, is_lobster_book
+from replay.reading.layouts import find_layout
 from replay.reading.lobster import LobsterBook
 from replay.reading.numbers import Numbers
 from replay.reading.options import ReadOptions
@@ -23,6 +23,7 @@ from replay.reading.selection import Selection, symbols_in
 from replay.reading.sources import Source, open_sources
 from replay.reading.spool import Spool
 from replay.reading.tables import Table
+from replay.reading.vendors import LOBSTER, is_lobster_book
 from streamfilter.errors import InputError, printable
 
 _FILES_NAMED_IN_A_NOTE = 3
@@ -103,7 +104,7 @@ class Gatherer:
         with open_table(source, self._options, note) as table, ExitStack() as stack:
             if table is None or table.sample.is_empty():
                 return note("has no rows")
-            if (quotes or not self._options.columns) and is_lobster_book(table):
+            if (quotes or not self._options.columns) and is_lobster_book(table, self._options):
                 return self._meet_book(path, source, quotes=quotes)
             options = _for_quotes(self._options, table) if quotes else self._options
             rows = Rows(source.basename, table, find_layout(table, options, quotes=quotes), options, note)
@@ -136,7 +137,7 @@ class Gatherer:
             note("found no book file beside it, so the trades have no quotes; --quotes names one")
             return None
         table = stack.enter_context(open_table(source, self._options, note))
-        if table is None or not is_lobster_book(table):
+        if table is None or not is_lobster_book(table, self._options):
             raise InputError(f"{source.name} should be its book file, but does not have that layout")
         note(f"quotes are from {source.basename}")
         self._paired_books.add(_identity(source))

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from replay.reading.chunks import TICK_SCHEMA
-from replay.reading.tables import SAMPLE_ROWS, Block, Table
+from replay.reading.tables import FAULT_SCHEMA, SAMPLE_ROWS, Block, Table
 from replay.reading.text import Lines
 from streamfilter.errors import InputError
 from streamfilter.messages import MAX_MESSAGE_BYTES, BadTickError, Tick, decode_tick
@@ -19,7 +19,6 @@ from streamfilter.ticks import BAD_TIME, CORRECTION, FIELDS, TS, TickBatch
 
 # Keeping a float's text keeps all the digits of a time in seconds.
 _DECODER = msgspec.json.Decoder(dict[str, Any], float_hook=str)
-_FAULTS = {"line": pl.Int64, "reason": pl.String, "detail": pl.String}
 _MAX_KEYS = 500
 
 
@@ -28,7 +27,7 @@ def json_table(first: Lines, others: Iterator[Lines]) -> Table:
     if _holds_ticks(top):
         return Table(
             header=list(TICK_SCHEMA),
-            sample=_tick_cells(top).drop(list(_FAULTS), strict=False),
+            sample=_tick_cells(top).drop(list(FAULT_SCHEMA), strict=False),
             blocks=lambda _: (Block(_tick_cells(each), each.text) for each in chain([first], others)),
         )
     keys = list(dict.fromkeys(key for _, record in _records(first) if record for key in record))[:_MAX_KEYS]
@@ -38,16 +37,16 @@ def json_table(first: Lines, others: Iterator[Lines]) -> Table:
         )
     return Table(
         header=keys,
-        sample=_record_cells(top, keys).drop(list(_FAULTS)),
+        sample=_record_cells(top, keys).drop(list(FAULT_SCHEMA)),
         blocks=lambda _: (Block(_record_cells(each, keys), each.text) for each in chain([first], others)),
     )
 
 
 def _holds_ticks(lines: Lines) -> bool:
-    """Whether the service would take at least as many of these lines as only a looser reading would."""
+    """Whether the service would take these lines, apart from a few or a minority."""
     ticks = int((TickBatch.from_ticks(_ticks(lines)[0]).marks[:, TS] != BAD_TIME).sum())
     loose = sum(record is not None and "price" in map(str.lower, record) for _, record in _records(lines))
-    return ticks > 0 and 2 * ticks >= loose
+    return ticks > 0 and loose - ticks <= max(ticks, 20)
 
 
 def _ticks(lines: Lines) -> tuple[list[Tick], list[int], list[tuple[int, str, str]]]:
@@ -81,7 +80,9 @@ def _tick_cells(lines: Lines) -> pl.DataFrame:
     series = [pl.Series(str(at), columns[field], kind) for at, (field, kind) in enumerate(schema.items())]
     cells = pl.DataFrame([*series, pl.Series("line", numbers, pl.Int64)])
     if faults:
-        cells = pl.concat([cells, pl.DataFrame(faults, _FAULTS, orient="row")], how="diagonal").sort("line")
+        cells = pl.concat([cells, pl.DataFrame(faults, FAULT_SCHEMA, orient="row")], how="diagonal").sort(
+            "line"
+        )
     return cells
 
 
@@ -114,4 +115,6 @@ def _record_cells(lines: Lines, keys: list[str]) -> pl.DataFrame:
         (*map((record or {}).get, keys), number, *(fault if record is None else (None, None)))
         for number, record in _records(lines)
     ]
-    return pl.DataFrame(rows, dict.fromkeys(map(str, range(len(keys))), pl.String) | _FAULTS, orient="row")
+    return pl.DataFrame(
+        rows, dict.fromkeys(map(str, range(len(keys))), pl.String) | FAULT_SCHEMA, orient="row"
+    )

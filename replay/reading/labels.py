@@ -8,14 +8,15 @@ from dataclasses import replace
 
 import polars as pl
 
-from replay.reading.layouts import CLEAN, TRUTHS, Layout
 from replay.reading.numbers import ABSENT
 from replay.reading.tables import Table, as_text, mapped, words
+from replay.reading.vendors import CLEAN, TRUTHS, Layout
 
 # TAQ's correction codes for a cancelled trade and for the record of a correction.
 _CANCELLED, _CORRECTION_RECORD, _UNREADABLE = 8, 12, -1
 _SIDES = dict.fromkeys(("buy", "b", "buyer", "bought", "1"), "buy")
 _SIDES |= dict.fromkeys(("sell", "s", "seller", "sold", "-1"), "sell")
+_TWO_FACED = {"a", "bid", "ask", "2"}
 _NO_SIDE = {*ABSENT, "0", "n", "u", "unknown", "noaggressor"}
 _QUOTE_EVENT = re.compile(r"quote|q$|(best.?)?(bid|ask|offer)|book|depth|heartbeat")
 _TRADE_EVENT = re.compile(r"trade|t$|last|match|exec|fill")
@@ -24,21 +25,18 @@ _TRADE_EVENT = re.compile(r"trade|t$|last|match|exec|fill")
 def without_doubtful(layout: Layout, table: Table, chosen: set[str], note: Callable[[str], None]) -> Layout:
     """Drop the roles of columns whose values do not bear out their names."""
     roles = dict(layout.roles)
-    found = {
-        role: words(table.sample[roles[role]]) for role in ("side", "condition", "event") if role in roles
-    }
     doubts = {}
-    sides = {_code(word) for word in found.get("side", ())}
     # Bid and ask, 0 and 1, or 1 and 2 mean opposite things in different feeds.
-    if (
-        not layout.sides
-        and layout.kind != CLEAN
-        and (sides & {"a", "bid", "ask", "2"} or sides == {"0", "1"})
-    ):
-        doubts["side"] = "its values do not say who was the aggressor"
-    codes = [bool(re.fullmatch(r"'?[a-z0-9@* ]{1,4}", word)) for word in found.get("condition", ())]
-    if layout.kind != CLEAN and "condition" not in chosen and sum(codes) < 0.9 * len(codes):
-        doubts["condition"] = "its values are not TAQ's sale conditions"
+    if "side" in roles and not layout.sides:
+        used = {_code(word) for word in words(table.sample[roles["side"]])}
+        if used.isdisjoint({"buy", "sell"}) and (used & _TWO_FACED or used == {"0", "1"}):
+            doubts["side"] = "its values do not say who was the aggressor"
+    if "condition" in roles.keys() - chosen and layout.kind != CLEAN:
+        codes = as_text(table.sample[roles["condition"]]).str.contains(r"^'?[A-Za-z0-9@* ]{0,4}$")
+        if codes.sum() < 0.9 * codes.count():
+            doubts["condition"] = "its values are not TAQ's sale conditions"
+    if "symbol" in roles and layout.kind != CLEAN and not words(table.sample[roles["symbol"]]):
+        doubts["symbol"] = "it is blank"
     if "id" in roles and "id" not in chosen and _is_not_an_id(table.sample, layout):
         doubts["id"] = "different trades share its values, so it is not a trade id"
     for role, why in doubts.items():
@@ -109,11 +107,20 @@ def corrections(cells: pl.DataFrame, layout: Layout) -> pl.Series | None:
     return pl.select(pl.coalesce(map(pl.lit, found))).to_series() if found else None
 
 
-def ids(text: pl.Series) -> pl.Series:
+def ids(column: pl.Series) -> pl.Series:
     """Return whole numbers if every id is one, else text."""
-    whole = text.cast(pl.Int64, strict=False)
-    plain = text.dtype.is_integer() or text.str.contains("^(0|[1-9][0-9]*)$").all()
-    return whole if plain and whole.count() == text.count() and (whole >= 0).all() else text.cast(pl.String)
+    whole = column.cast(pl.Int64, strict=False)
+    plain = column.dtype.is_integer() or column.str.contains("^(0|[1-9][0-9]*)$").all()
+    return (
+        whole if plain and whole.count() == column.count() and (whole >= 0).all() else column.cast(pl.String)
+    )
+
+
+def without_number_format(ids: pl.Series) -> pl.Series:
+    """Undo 1234.0 and 1,234, which are what pandas and spreadsheets make of an id."""
+    if not ids.str.contains(r"^(\d+|\d{1,3}([,.'\s]\d{3})+)([.,]00?)?$").all():
+        return ids
+    return ids.str.replace_all(r"[.,]00?$|\D", "")
 
 
 def _correction_of_event(word: str) -> int | None:

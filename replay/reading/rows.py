@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import polars as pl
 
@@ -13,12 +14,12 @@ from replay.reading.chunks import BOOK, NUMBERS
 from replay.reading.columns import TIME_PARTS, chosen_roles
 from replay.reading.databento import with_book_after_trades
 from replay.reading.dates import without_dates
-from replay.reading.layouts import CLEAN, DATABENTO, Layout
 from replay.reading.lobster import LobsterBook
 from replay.reading.numbers import ABSENT, Numbers, divided
 from replay.reading.options import ReadOptions
-from replay.reading.tables import Block, Table, as_text
+from replay.reading.tables import FAULT_SCHEMA, Block, Table, as_text
 from replay.reading.times import Times
+from replay.reading.vendors import CLEAN, DATABENTO, Layout
 from streamfilter.errors import InputError
 
 _PRICES = ("price", "bid", "ask", "bid2", "ask2")
@@ -130,6 +131,10 @@ class Rows:
 
     def _number(self, cells: pl.DataFrame, role: str) -> pl.Series:
         values = self._numbers.floats(cells[self._roles[role]])
+        if role != "price" and values.is_infinite().any():
+            self._note(
+                f"some values of {role} are not numbers; they are marked inf, which the engine rejects"
+            )
         if role not in _PRICES:
             return values
         if self.layout.no_price:
@@ -148,7 +153,10 @@ class Rows:
         column = cells[self._roles["id"]]
         if column.dtype.is_float():
             column = column.cast(pl.Int64, strict=False)
-        return labels.ids(column if column.dtype.is_integer() else self._text(cells, "id"))
+        if not column.dtype.is_integer():
+            column = self._text(cells, "id")
+            column = labels.without_number_format(column) if self._table.delimiter else column
+        return labels.ids(column)
 
     def _text(self, cells: pl.DataFrame, role: str) -> pl.Series:
         text = cells[self._roles[role]].cast(pl.String)
@@ -157,7 +165,7 @@ class Rows:
         # NA is a real symbol, and a real pair of sale conditions, but R also writes it for a blank.
         blanks = {"symbol": [""], "id": [*ABSENT, "NA", "NaN", "None"]}.get(role, ["", "NA"])
         distinct = text if role == "id" else text.unique()
-        if not distinct.str.contains(r"^[\s']|\s$").any() and not distinct.is_in(blanks).any():
+        if not distinct.str.contains(r"^[\s'\x00]|[\s\x00]$").any() and not distinct.is_in(blanks).any():
             return text
         tidy = original_cells(pl.lit(as_text(text)))
         return pl.select(pl.when(~tidy.is_in(blanks)).then(tidy)).to_series()
@@ -166,40 +174,31 @@ class Rows:
         bad = rows["ts"].is_null()
         if "price" in rows:
             bad = bad | ~rows["price"].is_finite().fill_null(False)
-        if bad.any():
-            faults = [
-                self._fault(cells, block.text, has_time)
-                for cells, has_time in zip(
-                    block.cells.filter(bad)
-                    .with_columns(pl.col(pl.Datetime, pl.Date).to_physical())
-                    .iter_rows(named=True),
-                    rows["ts"].filter(bad).is_not_null(),
-                    strict=True,
-                )
-            ]
-            schema = {"line": pl.Int64, "reason": pl.String, "detail": pl.String, "text": pl.String}
-            found = pl.DataFrame([each for each in faults if each], schema, orient="row")
-            rows = rows.join(found, on="line", how="left", maintain_order="left")
-            rows = rows.filter(~bad | rows["reason"].is_not_null())
-        return rows
+        if not bad.any():
+            return rows
+        cells = block.cells.filter(bad).with_columns(pl.col(pl.Datetime, pl.Date).to_physical())
+        cells = cells.with_columns(ts=rows["ts"].filter(bad))
+        texts = ((row, block.text(row["line"])) for row in cells.iter_rows(named=True))
+        faults = [
+            (row["line"], *self._fault(row, text), text[:_MAX_TEXT])
+            for row, text in texts
+            if not self._table.is_filler(text)
+        ]
+        schema = FAULT_SCHEMA | {"text": pl.String}
+        rows = rows.join(pl.DataFrame(faults, schema, orient="row"), "line", "left", maintain_order="left")
+        return rows.filter(~bad | rows["reason"].is_not_null())
 
-    def _fault(
-        self, cells: dict[str, object], text: Callable[[int], str], has_time: bool
-    ) -> tuple[object, ...]:
-        line = int(str(cells["line"]))
-        if self._table.is_filler(text(line)):
-            return ()
-        roles = ("price",) if has_time else _TIME_ROLES
-        values = " ".join(
-            str(cells[self._roles[role]] or "") for role in roles if role in self._roles
-        ).strip()
-        if cells.get("reason"):
-            reason, detail = cells["reason"], cells["detail"]
-        elif has_time:
-            reason, detail = "bad_price", f"{values[:60]!r} is not a price"
-        else:
-            reason, detail = "bad_time", f"{values[:60]!r} is not a time, or is an implausible one"
-        return line, reason, detail, text(line)[:_MAX_TEXT]
+    def _fault(self, row: dict[str, Any], text: str) -> tuple[str, str]:
+        """Return the reason and the detail of a row without a time or a price."""
+        if row.get("reason"):
+            return row["reason"], row["detail"]
+        roles = _TIME_ROLES if row["ts"] is None else ("price",)
+        cells = [str(row[self._roles[role]]) for role in roles if role in self._roles]
+        value = " ".join(cell for cell in cells if cell in text).strip()[:60]
+        shown = f" {value!r}" if value else ""
+        if row["ts"] is None:
+            return "bad_time", f"the time{shown} is missing, unreadable or implausible"
+        return "bad_price", f"the price{shown} is not a number"
 
 
 def _stem(name: str) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Callable
 from datetime import UTC, datetime, time, timedelta
 from zoneinfo import ZoneInfo
@@ -49,19 +50,16 @@ class Selection:
             raise InputError(f"--symbol {symbol} is not among the files' symbols: {known}")
         elif not self.is_settled:
             note(f"{self._wanted[0] if self._is_one_wanted() else known} is renamed {symbol}")
+        alike = {unicodedata.normalize("NFKC", each).strip().casefold(): each for each in sorted(self.named)}
+        if twins := sorted(self.named - set(alike.values())):
+            note(f"{twins[0]!r} and a symbol that differs only in case, padding or form are kept apart")
         if self.named and (missing := [each for each in self._wanted if each not in self.named]):
             note(f"no trades of {', '.join(missing)}; the files have {known}")
 
     def finish(self, rows: pl.DataFrame) -> pl.DataFrame:
-        """Apply `--symbol` to rows that were kept before its meaning was settled."""
+        """Drop the other symbols' rows that were kept before that of `--symbol` turned up."""
         symbol = self._options.symbol
-        if symbol is None:
-            return rows
-        return (
-            rows.filter(_is_among([symbol]))
-            if symbol in self.named
-            else rows.with_columns(symbol=pl.lit(symbol))
-        )
+        return rows.filter(_is_among([symbol])) if symbol and symbol in self.named else rows
 
     def _is_one_wanted(self) -> bool:
         return len(self._wanted) == 1

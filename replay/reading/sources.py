@@ -14,6 +14,7 @@ import sys
 import tempfile
 import zipfile
 import zlib
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -209,11 +210,16 @@ class _Unpacker:
             yield piece
 
     def _limited(self, name: str, pieces: Iterator[bytes]) -> Iterator[bytes]:
+        # Holding back the start lets a bomb be refused before any time goes into parsing it.
+        held: deque[bytes] = deque()
         with _damage_named(name):
             for piece in pieces:
                 self._expanded += len(piece)
                 self._check(name, self._expanded)
-                yield piece
+                held.append(piece)
+                while held and self._expanded > FREE_EXPANSION_BYTES:
+                    yield held.popleft()
+        yield from held
 
     def _check(self, name: str, expanded: int) -> None:
         if expanded > max(FREE_EXPANSION_BYTES, self._max_expansion * self._packed):

@@ -49,7 +49,7 @@ def split_times(cells: pl.Series) -> pl.DataFrame:
         zeros = text.str.slice(1, 1).replace_strict({":": "1970-01-01 0"}, default="1970-01-01 ")
         if quick := iso_times(zeros + text):
             blank = pl.lit(None, pl.String)
-            return quick[0].to_frame("clock").with_columns(date=blank, zone=blank)
+            return quick[0].to_frame("clock").with_columns(date=blank, zone=blank, has_seconds=True)
     parts = text.str.extract_groups(_STAMP).struct.unnest()
     if parts["hour"].null_count() > text.null_count():
         for pattern, replacement in _RESPELLINGS.items():
@@ -63,7 +63,8 @@ def split_times(cells: pl.Series) -> pl.DataFrame:
         .then(hour % 12 + 12 * (half == "p").cast(pl.Int64))
     )
     second = pl.col("second").cast(pl.Int64).fill_null(0) * SECOND + _billionths(pl.col("fraction"))
-    return parts.select("date", "zone", clock=time_of_day(hour, pl.col("minute").cast(pl.Int64), second))
+    clock = time_of_day(hour, pl.col("minute").cast(pl.Int64), second)
+    return parts.select("date", "zone", clock=clock, has_seconds=pl.col("second").is_not_null())
 
 
 def time_of_day(hour: pl.Expr, minute: pl.Expr, nanoseconds: pl.Expr) -> pl.Expr:

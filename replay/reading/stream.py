@@ -16,6 +16,8 @@ from replay.reading.sources import find_paths
 from replay.reading.zones import SECOND
 from streamfilter.errors import InputError, printable
 
+_ORIGINS = {"file": pl.String, "line": pl.Int64}
+
 
 class TickStream:
     """Chunks of trades in time order. Use it in a `with` block, which frees its temporary files."""
@@ -34,7 +36,7 @@ class TickStream:
 
     def __init__(self, sources: Sequence[str], options: ReadOptions, note: Callable[[str], None]) -> None:
         self._options = options
-        self._note = lambda message: note(printable(message))
+        self._note: Callable[[str], None] = lambda message: note(printable(message))
         self._gatherer = Gatherer(options, self._note)
         self._trades, self._quotes = self._gatherer.trades, self._gatherer.quotes
         try:
@@ -74,9 +76,11 @@ class TickStream:
                 trades = matcher.match(trades) if matcher else trades
                 trades = signer.sign(trades) if self._signs else trades
             self.progress = max(done / self._trades.spool.rows, 1 - wanted / self.total)
-            yield Chunk(self._conformed(trades), trades.select("file", "line"), unread)
+            yield Chunk(self._conformed(trades), trades.select(*_ORIGINS), unread)
             if not wanted:
                 break
+        if wanted == self.total:
+            yield Chunk(pl.DataFrame(schema=self.schema), pl.DataFrame(schema=_ORIGINS), [])
         self.progress = 1.0
         if matcher and matcher.unmatched:
             self._note(f"{matcher.unmatched:,} trade(s) have no quote in the four hours before them")
@@ -121,8 +125,7 @@ class TickStream:
                     f"{', '.join(sorted(trades.symbols)[:5])}; they must share a symbol"
                 )
             )
-        # After renaming, the trades no longer have the symbol that the quotes have.
-        return self._gatherer.selection.is_settled or not one_each
+        return True
 
     def _matcher(self) -> QuoteMatcher | None:
         if not self._quotes.spool.rows:
@@ -143,6 +146,8 @@ class TickStream:
         }
 
     def _conformed(self, trades: pl.DataFrame) -> pl.DataFrame:
+        if not self._gatherer.selection.is_settled:
+            trades = trades.with_columns(symbol=pl.lit(self._options.symbol))
         if self._options.tick_size:
             trades = trades.with_columns(tick_size=pl.lit(self._options.tick_size, pl.Float64))
         columns = {name: pl.col(name) if name in trades else pl.lit(None) for name in self.schema}

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import polars as pl
 
 SAMPLE_ROWS = 2000
+FAULT_SCHEMA = {"line": pl.Int64, "reason": pl.String, "detail": pl.String}
+_PADDING = " \t\r\n\0\xa0\u200b\u202f\u3000"
 
 
 class Block(NamedTuple):
@@ -49,7 +51,9 @@ def numbered(first: int, count: int) -> pl.Series:
 
 def as_text(cells: pl.Series) -> pl.Series:
     """Return cells of any plain type as text without padding."""
-    return cells.cast(pl.String).str.strip_chars()
+    if cells.dtype == pl.Duration:
+        cells = cells.to_physical()
+    return cells.cast(pl.String).str.strip_chars(_PADDING)
 
 
 def words(cells: pl.Series) -> set[str]:
@@ -63,5 +67,5 @@ def mapped(cells: pl.Series, meaning: Callable[[str], object], kind: pl.DataType
     distinct = cells.unique(maintain_order=True).drop_nulls()
     if distinct.is_empty():
         return cells.cast(kind)
-    meanings = pl.Series([meaning(str(each).strip()) for each in distinct], dtype=kind)
+    meanings = pl.Series([meaning(str(each).strip(_PADDING)) for each in distinct], dtype=kind)
     return cells.replace_strict(distinct, meanings, default=None, return_dtype=kind)

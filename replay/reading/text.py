@@ -77,20 +77,18 @@ def read_lines(stream: IO[bytes], head: bytes, encoding: str | None, first: int 
 
 
 def as_utf8(lines: Lines, note: Callable[[str], None]) -> Lines:
-    """Take each line that is not UTF-8 for Windows-1252."""
-    if lines.data.isascii() or _is_utf8(lines.data):
+    """Take each byte that is not UTF-8 for Windows-1252."""
+    if lines.data.isascii():
         return lines
-    note("some text is not UTF-8 and was read as Windows-1252; --encoding names another code page")
-    mended = (each if _is_utf8(each) else each.decode("cp1252", "replace").encode() for each in lines.each)
-    return Lines(b"\n".join(mended) + b"\n", lines.first)
+    text = lines.data.decode(errors="surrogateescape")
+    mended, count = re.subn("[\udc80-\udcff]+", lambda stray: _from_windows(stray[0]), text)
+    if count:
+        note("some text is not UTF-8 and was read as Windows-1252; --encoding names another code page")
+    return Lines(mended.encode(), lines.first)
 
 
-def _is_utf8(data: bytes) -> bool:
-    try:
-        data.decode()
-    except UnicodeDecodeError:
-        return False
-    return True
+def _from_windows(escaped: str) -> str:
+    return escaped.encode(errors="surrogateescape").decode("cp1252", "replace")
 
 
 def _encoding_of(head: bytes) -> str | None:

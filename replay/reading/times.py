@@ -12,11 +12,11 @@ import polars as pl
 from replay.reading import stamps
 from replay.reading.columns import plain
 from replay.reading.dates import Dates, date_in_name
-from replay.reading.layouts import CLEAN, Layout
 from replay.reading.numbers import Numbers
 from replay.reading.options import ReadOptions
 from replay.reading.stamps import LAST_PLAUSIBLE, UNITS
 from replay.reading.tables import Table, as_text, mapped
+from replay.reading.vendors import CLEAN, Layout
 from replay.reading.zones import DAY, SECOND, LocalClock, find_zone, stated_offset
 from streamfilter.errors import InputError
 
@@ -55,6 +55,7 @@ class Times:
         self._label = table.label(self._roles["time"]) if "time" in self._roles else ""
         self._dates = Dates(options.day_first, note)
         self._counting: _Counting | None = None
+        self._needed_date = False
         self.local_zone: str | None = None
         said_utc = re.search("utc|gmt(?! ?[-+])", self._label.lower())
         self._zone = "UTC" if said_utc else options.tz or layout.zone
@@ -69,6 +70,8 @@ class Times:
             times = self._numeric(column, cells)
         else:
             times = self._textual(column, cells)
+        if self._layout.kind != CLEAN and _FRACTIONS.keys() & self._roles.keys():
+            times = times + self._fraction(cells, times)
         # The engine judges a clean tick's time, as it does in the live service.
         first, last = (0, 2**63 - 1) if self._layout.kind == CLEAN else (365 * DAY, LAST_PLAUSIBLE)
         outside = ~times.is_between(first, last)
@@ -76,6 +79,8 @@ class Times:
 
     def finish(self) -> None:
         self._clock.finish()
+        if self._options.date and not self._needed_date:
+            self._note("has its own dates, so --date is not used; --from and --to choose days")
 
     def _typed(self, column: pl.Series, cells: pl.DataFrame) -> pl.Series:
         unit = getattr(column.dtype, "time_unit", "ns")
@@ -175,10 +180,12 @@ class Times:
         parts = stamps.split_times(column)
         if not parts["clock"].count():
             return parts["clock"]
+        if not parts["has_seconds"].any():
+            self._note("times have no seconds; a spreadsheet may have dropped them")
         if parts["date"].count() > parts["clock"].count() / 2:
             local = self._days_of(parts["date"]) + parts["clock"]
         else:
-            local = self._days(cells) + parts["clock"] + self._fraction(cells, parts["clock"])
+            local = self._days(cells) + parts["clock"]
         offsets = mapped(parts["zone"], self._offset, pl.Int64())
         self._note_offsets(offsets.count() > 0)
         return (local - offsets).fill_null(self._to_utc(local.set(offsets.is_not_null(), None)))
@@ -215,7 +222,7 @@ class Times:
         return total
 
     def _on_their_days(self, clock: pl.Series, cells: pl.DataFrame) -> pl.Series:
-        return self._to_utc(self._days(cells) + clock + self._fraction(cells, clock))
+        return self._to_utc(self._days(cells) + clock)
 
     def _to_utc(self, local: pl.Series) -> pl.Series:
         if local.count():
@@ -247,6 +254,7 @@ class Times:
         return mapped(column, lambda text: (day := self._dates.read(text)) and _midnight(day), pl.Int64())
 
     def _given_date(self, *, month_serves: bool = False) -> date:
+        self._needed_date = True
         text = self._options.date or date_in_name(self._name)
         if text is None:
             need = (
