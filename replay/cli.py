@@ -1,0 +1,75 @@
+"""The `replay` tool. Each subcommand is imported only when it is called."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import NoReturn
+
+from cyclopts import App, CycloptsError
+
+from replay.command import replay
+from streamfilter.errors import StreamfilterError, printable
+
+_COMMANDS = {
+    "replay.convert:convert": "Turn files of any supported kind into one file of clean ticks.",
+    "replay.publish:publish": "Feed a Kafka topic with trades from files.",
+    "replay.simulate:simulate": "Draw ticks from a model with known parameters.",
+    "replay.fitting.command:fit": "Calibrate one configured model in batch.",
+}
+_EXTRAS = {
+    **dict.fromkeys(("polars", "pyarrow", "zstandard", "databento_dbn"), "replay"),
+    **dict.fromkeys(("jinja2", "markupsafe", "plotly"), "report"),
+    **dict.fromkeys(("arviz", "scipy", "xarray"), "fit"),
+}
+
+app = App(
+    name="replay",
+    default_command=replay,
+    version=lambda: version("streamfilter"),
+    result_action="return_value",
+    suppress_keyboard_interrupt=False,
+)
+for _target, _help in _COMMANDS.items():
+    app.command(_target, help=_help)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command. Whatever a user can put right is one line on stderr, with a non-zero exit."""
+    # Unwinding, rather than dying, removes the unfinished files.
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    tokens = list(sys.argv[1:] if arguments is None else arguments)
+    try:
+        app(tokens or ["--help"], exit_on_error=False, print_error=False)
+    except CycloptsError as error:
+        _fail(f"{' '.join(str(error).split())} See --help.", status=2)
+    except StreamfilterError as error:
+        _fail(str(error))
+    except ImportError as error:
+        _fail(_missing_extra(error))
+    except KeyboardInterrupt:
+        _fail("interrupted", status=128 + signal.SIGINT)
+    except BrokenPipeError:
+        # The reader has had enough, as `head` does. Python would complain when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(141)
+    except OSError as error:
+        _fail(": ".join(str(part) for part in (error.filename, error.strerror or error) if part))
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+def _missing_extra(error: ImportError) -> str:
+    cause = error.__cause__ if isinstance(error.__cause__, ImportError) else error
+    package = (cause.name or "").partition(".")[0]
+    if package not in _EXTRAS:
+        raise error
+    return f'this needs {package}: pip install "streamfilter[{_EXTRAS[package]}]"'
+
+
+def _fail(message: str, status: int = 1) -> NoReturn:
+    print(f"replay: {printable(message)}", file=sys.stderr)
+    sys.exit(status)

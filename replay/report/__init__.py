@@ -1,0 +1,1 @@
+"""Self-contained HTML pages: `page` is the shell of any of them, and `day` the report of a replay."""

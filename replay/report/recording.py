@@ -1,0 +1,114 @@
+"""What the report keeps of one symbol while its estimates stream past. Its size has a bound."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from replay.report.judging import Judge
+from replay.report.thinning import Thinned
+from streamfilter.engine.results import EstimateRun, ModelTrack
+from streamfilter.engine.scoreboard import Sheet
+from streamfilter.numerics.compile import Floats
+
+CLOSE_UP_TRADES = 200
+MAX_EVENTS = 200
+
+# Columns of `prices`. The value is that of the first model which filters one.
+SEQ, MILLISECONDS, PRICE, VALUE, VALUE_SD = range(5)
+# Columns of `tallies`, after the seq: running sums.
+SQUARED_CHANGES, OFF_GRID, SHARED_TIMES = range(1, 4)
+
+_PRICE_BUCKETS, _PATH_BUCKETS, _PARAMETER_BUCKETS, _TALLY_BUCKETS = 2000, 600, 200, 160
+
+
+class Recording:
+    """Thinned series, each with the seq in its first column."""
+
+    def __init__(self) -> None:
+        self.trades = 0
+        self.prices = Thinned(_PRICE_BUCKETS, extremes_of=PRICE)
+        self.close_up: Floats = np.empty((0, 5))  # the last trades, unthinned
+        self.valued_by: str | None = None
+        self.tallies = Thinned(_TALLY_BUCKETS)
+        self.sessions = 1
+        self.closures: list[tuple[float, float]] = []  # the milliseconds between which the market was shut
+        self.tick_sizes: list[tuple[int, float]] = []  # each from a seq on
+        self.models: list[str] = []
+        self.pairs: tuple[str, ...] = ()
+        self.judge: Judge | None = None
+        self.gains = Thinned(_PATH_BUCKETS)  # the blend's, then each model's
+        self.factors = Thinned(_PATH_BUCKETS)
+        self.states: dict[tuple[str, str], Thinned] = {}  # mean, sd
+        self.parameters: dict[tuple[str, tuple[str, ...]], Thinned] = {}  # mean and sd of each name
+        self.health: dict[tuple[str, str], Thinned] = {}
+        self._totals = np.zeros(3)
+        self._last_price, self._last_time = math.nan, -1
+
+    def add(self, run: EstimateRun) -> None:
+        seq = np.arange(run.first_seq, run.first_seq + len(run), dtype=float)
+        self._add_prices(run, seq)
+        self._add_tallies(run, seq)
+        if run.sheet is not None:
+            self._add_tick_sizes(run)
+            self._add_scores(run, run.sheet, seq)
+        for track in run.tracks:
+            self._add_track(track, seq)
+        self.trades += len(run)
+        self._last_price, self._last_time = run.price[-1], int(run.ts[-1])
+
+    def _add_prices(self, run: EstimateRun, seq: Floats) -> None:
+        rows = np.full((len(run), 5), np.nan)
+        rows[:, SEQ], rows[:, MILLISECONDS], rows[:, PRICE] = seq, run.ts / 1e6, run.price
+        if track := next((each for each in run.tracks if "value" in each.state_names), None):
+            self.valued_by = track.name
+            rows[:, VALUE:] = track.state[:, track.state_names.index("value")]
+        self.prices.add(rows)
+        self.close_up = np.concatenate([self.close_up, rows[-CLOSE_UP_TRADES:]])[-CLOSE_UP_TRADES:]
+
+    def _add_tallies(self, run: EstimateRun, seq: Floats) -> None:
+        earlier = np.concatenate([[self._last_time], run.ts[:-1]])
+        steps = np.zeros((len(run) + 1, 3))
+        steps[0], steps[1:, SHARED_TIMES - 1] = self._totals, run.ts == earlier
+        changes = np.nan_to_num(np.diff(run.price, prepend=self._last_price))
+        if run.sheet is not None:
+            levels = run.price / run.tick_size
+            steps[1:, OFF_GRID - 1] = np.abs(levels - np.rint(levels)) > 0.02
+            reopens = np.flatnonzero(run.sheet.opens_session & (earlier >= 0))
+            changes[reopens] = 0.0
+            self.sessions += len(reopens)
+            for row in reopens[: MAX_EVENTS - len(self.closures)]:
+                self.closures.append((earlier[row] / 1e6, run.ts[row] / 1e6))
+        steps[1:, SQUARED_CHANGES - 1] = changes**2
+        totals = np.cumsum(steps, axis=0)[1:]
+        self._totals = totals[-1].copy()
+        self.tallies.add(np.column_stack([seq, totals]))
+
+    def _add_tick_sizes(self, run: EstimateRun) -> None:
+        last = self.tick_sizes[-1][1] if self.tick_sizes else 0.0
+        for row in np.flatnonzero(np.diff(run.tick_size, prepend=last)).tolist():
+            self.tick_sizes.append((run.first_seq + row, float(run.tick_size[row])))
+        del self.tick_sizes[1:-MAX_EVENTS]
+
+    def _add_scores(self, run: EstimateRun, sheet: Sheet, seq: Floats) -> None:
+        if self.judge is None:
+            self.judge = Judge(*sheet.forecast.shape[1:])
+            self.models, self.pairs = [track.name for track in run.tracks], run.pairs
+        self.gains.add(np.column_stack([seq, self.judge.gains(sheet)]))
+        self.factors.add(np.column_stack([seq, sheet.log_bayes_factors]))
+
+    def _add_track(self, track: ModelTrack, seq: Floats) -> None:
+        for column, name in enumerate(track.state_names):
+            if (track.name, name) != (self.valued_by, "value"):
+                path = self.states.setdefault((track.name, name), Thinned(_PATH_BUCKETS, extremes_of=1))
+                path.add(np.column_stack([seq, track.state[:, column]]))
+        for at, report in track.parameters.items():
+            row = [at, *(moment for each in report.values() for moment in (each.mean, each.sd))]
+            path = self.parameters.setdefault((track.name, tuple(report)), Thinned(_PARAMETER_BUCKETS))
+            path.add(np.array([row], dtype=float))
+        for measure in ("ess", "acceptance"):
+            rows = [(at, getattr(health, measure)) for at, health in track.health.items()]
+            if known := [row for row in rows if row[1] is not None]:
+                path = self.health.setdefault((track.name, measure), Thinned(_TALLY_BUCKETS, extremes_of=1))
+                path.add(np.array(known, dtype=float))

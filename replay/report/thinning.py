@@ -1,0 +1,46 @@
+"""A series of any length in bounded memory, with its peaks and troughs.
+
+The trades are divided into buckets of equal width, and the width doubles whenever there would be too
+many. A bucket keeps its last row, and the rows at which one column was lowest and highest: the M4 rule
+of Jugel et al. (2014), under which a line drawn one bucket to a pixel looks as the whole series would.
+What is kept of two buckets holds what is kept of their union, so batching does not change the result.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from streamfilter.numerics.compile import Floats
+
+
+class Thinned:
+    """Rows whose first column is a rising `seq`. `extremes_of` is the column whose range must survive."""
+
+    def __init__(self, buckets: int, extremes_of: int | None = None) -> None:
+        self._buckets, self._extremes_of = buckets, extremes_of
+        self._most_kept = buckets * (1 if extremes_of is None else 3)
+        self._parts: list[Floats] = []
+        self._held = 0
+
+    def add(self, rows: Floats) -> None:
+        self._parts.append(rows)
+        self._held += len(rows)
+        if self._held > 2 * self._most_kept:
+            self.rows()
+
+    def rows(self) -> Floats:
+        """Return the rows that are kept, the very first among them."""
+        rows = np.concatenate(self._parts)
+        offsets = (rows[:, 0] - rows[0, 0]).astype(np.int64)
+        bucket = offsets >> (int(offsets[-1]) // self._buckets).bit_length()
+        starts = np.flatnonzero(np.diff(bucket, prepend=-1))
+        keep = np.zeros(len(rows), dtype=bool)
+        keep[starts - 1] = keep[0] = True
+        if self._extremes_of is not None:
+            values = rows[:, self._extremes_of]
+            for extreme in (np.fmin, np.fmax):
+                records = np.repeat(extreme.reduceat(values, starts), np.diff(starts, append=len(rows)))
+                holders = np.flatnonzero(values == records)
+                keep[holders[np.diff(bucket[holders], prepend=-1) > 0]] = True
+        self._parts, self._held = [rows[keep]], int(keep.sum())
+        return self._parts[0]

@@ -1,0 +1,1 @@
+"""The loop of `replay`: batches from the readers, through the workers, to the files and the terminal."""

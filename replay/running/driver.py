@@ -1,0 +1,220 @@
+"""One replay, from opening its files to its closing table."""
+
+from __future__ import annotations
+
+import sys
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import BrokenExecutor, Future
+from contextlib import ExitStack, closing
+from itertools import chain
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import msgspec
+
+from replay.command import STANDARD_OUTPUT, Outputs
+from replay.files import replacing
+from replay.reading import ReadOptions, read_ticks
+from replay.reading.chunks import Chunk
+from replay.reading.stream import TickStream
+from replay.running.closing import print_closing
+from replay.running.crew import Crew, hired
+from replay.running.estimates import FlatFile, MessageFile, compressing, is_flat
+from replay.running.ledger import Ledger, RejectsFile
+from replay.running.states import WarmStart, save_states
+from replay.running.terminal import Terminal, plain_console
+from replay.running.worker import Answer, Wanted, Worker
+from streamfilter.config.settings import Settings
+from streamfilter.engine.panel import RESTART_EVERY
+from streamfilter.engine.warmup import announcing_compiles
+from streamfilter.errors import InputError, StreamfilterError
+from streamfilter.ticks import TickBatch
+
+# A batch has enough of each symbol to dwarf Python's share, and is small enough to hold as messages.
+_FIRST_BATCH, _TICKS_PER_SYMBOL, _SMALLEST_BATCH, _LARGEST_BATCH = 256, 256, 2048, 32_768
+_BATCHES_AHEAD = 4  # so that a worker with a light share of one batch can start on the next
+_FAULTS_SAID = 20
+
+
+class Request(NamedTuple):
+    """What the user asked for."""
+
+    files: list[str]
+    reading: ReadOptions
+    settings: Settings
+    outputs: Outputs
+    load_state: Path | None
+    jobs: int
+    quiet: bool
+
+
+class _Sent(NamedTuple):
+    chunk: Chunk
+    rows: range
+    ticks: TickBatch
+    answers: list[Future[Answer]]
+
+
+def run(request: Request) -> None:
+    """Replay the files. No output takes its name until all of them are written."""
+    outputs, terminal = request.outputs, Terminal(request.quiet)
+    if outputs.report:
+        import replay.report.day  # noqa: F401  (a missing extra must stop the run before it starts)
+    try:
+        with ExitStack() as stack, announcing_compiles(terminal.say), terminal.showing_progress():
+            job = _Replay(request, terminal, stack)
+            job.feed()
+            traded = job.finish()
+    except BrokenExecutor:
+        raise StreamfilterError(
+            "a worker process died, perhaps for want of memory; try fewer --jobs"
+        ) from None
+    written = [path for path in outputs.given().values() if path != STANDARD_OUTPUT]
+    if not request.quiet:
+        print_closing(plain_console(stderr=len(written) < len(outputs.given())), traded, job.ledger)
+        for path in written:
+            terminal.say(f"wrote {path}")
+    if not job.ledger.accepted:
+        reasons = [job.ledger.first_example(reason) for reason, _ in job.ledger.rejected.most_common(1)]
+        why = "".join(f": {each.file}:{each.line}: {each.detail}" for each in reasons)
+        raise InputError(f"none of the {job.ledger.read:,} trades was accepted{why}")
+
+
+class _Replay:
+    def __init__(self, request: Request, terminal: Terminal, stack: ExitStack) -> None:
+        self._request, self._terminal, self._stack = request, terminal, stack
+        outputs = request.outputs
+        self._targets = {
+            path: stack.enter_context(replacing(path))
+            for path in outputs.given().values()
+            if path != STANDARD_OUTPUT
+        }
+        self._warm_start = WarmStart(request.load_state, terminal.note)
+        flat = outputs.out is not None and is_flat(outputs.out)
+        wanted = Wanted(bool(outputs.out) and not flat, flat, bool(outputs.report), not request.quiet)
+        # Hired first, so that their processes start while the files are read.
+        self._crew: Crew = stack.enter_context(hired(request.settings, wanted, request.jobs))
+        self._stream: TickStream = stack.enter_context(
+            read_ticks(request.files, request.reading, terminal.note)
+        )
+        outputs.spare(self._stream.paths)
+        self._traded: set[str] = set()
+        self._estimates = self._estimates_file(outputs.out) if outputs.out else None
+        self.ledger = Ledger(
+            RejectsFile(self._open(outputs.rejects), outputs.rejects) if outputs.rejects else None
+        )
+
+    def _open(self, path: Path) -> IO[bytes]:
+        if path == STANDARD_OUTPUT:
+            return sys.stdout.buffer
+        return self._stack.enter_context(self._targets[path].open("wb"))
+
+    def _estimates_file(self, out: Path) -> MessageFile | FlatFile:
+        file = self._open(out)
+        if (sink := compressing(file, out)) is not file:
+            self._stack.enter_context(sink)
+        if not is_flat(out):
+            return MessageFile(sink)
+        expected = self._crew.seats[0].ask(Worker.expected_columns).result()
+        return self._stack.enter_context(closing(FlatFile(sink, out, expected)))
+
+    def feed(self) -> None:
+        self._terminal.stage("Starting the models")
+        sent: deque[_Sent] = deque()
+        for batch in self._send():
+            sent.append(batch)
+            if self._request.jobs == 1 or len(sent) > _BATCHES_AHEAD:
+                self._receive(sent.popleft())
+        while sent:
+            self._receive(sent.popleft())
+
+    def _send(self) -> Iterator[_Sent]:
+        size = _FIRST_BATCH
+        for chunk in self._stream:
+            ticks = chunk.batch()
+            self._check_fields(ticks.symbols)
+            owners = self._crew.share_out(ticks)
+            self._warm_start.load_once(self._crew)
+            # Even a chunk of unread rows alone takes its turn, so that rejects keep their order.
+            rows = range(0)
+            while True:
+                rows = range(rows.stop, min(rows.stop + size, len(ticks)))
+                part = ticks[rows.start : rows.stop]
+                yield _Sent(chunk, rows, part, self._crew.process(part, owners) if rows else [])
+                size = min(max(_SMALLEST_BATCH, _TICKS_PER_SYMBOL * len(ticks.symbols)), _LARGEST_BATCH)
+                if rows.stop == len(ticks):
+                    break
+
+    def _check_fields(self, symbols: Iterable[str]) -> None:
+        settings = self._request.settings
+        for symbol in [each for each in symbols if each not in self._traded]:
+            self._traded.add(symbol)
+            for name, model in settings.symbols.get(symbol, settings).models.items():
+                if missing := sorted(model.needed_fields().difference(self._stream.schema)):
+                    raise InputError(
+                        f"the model {name} has a covariate that needs {', '.join(missing)}, which the trades "
+                        f"of {symbol} lack; remove the covariate, or supply it with --columns, --quotes or --sign"
+                    )
+
+    def _receive(self, sent: _Sent) -> None:
+        answers = [future.result() for future in sent.answers]
+        if sent.rows.start == 0:
+            self.ledger.add_unread(sent.chunk.unread)
+        rejects = [reject for answer in answers for reject in answer.rejects]
+        self.ledger.add_batch(sent.chunk, sent.rows, rejects)
+        self._warm_start.watch(sent.ticks, rejects)
+        for fault in sorted(chain.from_iterable(answer.faults for answer in answers)):
+            if self.ledger.add_fault(fault) and len(self.ledger.fault_counts) <= _FAULTS_SAID:
+                self._terminal.say(
+                    f"{fault.symbol}: the model {fault.model} failed at seq {fault.seq:,} ({fault.detail}); "
+                    f"it starts afresh within {RESTART_EVERY:,} trades"
+                )
+        if self._estimates and answers:
+            self._estimates.add(sent.ticks, answers)
+        glances = chain.from_iterable(answer.glances for answer in answers)
+        self._terminal.advance(self.ledger.read, self._stream.total, glances)
+
+    def finish(self) -> dict[str, Any]:
+        """Write what remains, and return the summaries of the symbols that were in the files."""
+        self._terminal.stage("Writing")
+        outputs, crew = self._request.outputs, self._crew
+        shares = [seat.ask(Worker.summaries) for seat in crew.seats]
+        summary = self.ledger.summary({name: own for share in shares for name, own in share.result().items()})
+        summary["started_afresh"] = self._warm_start.started_afresh
+        traded = {name: own for name, own in summary["symbols"].items() if name in self._traded}
+        self._say_who_lacked_fields(traded)
+        if self._estimates:
+            self._estimates.finish()
+        if outputs.summary:
+            file = self._open(outputs.summary)
+            file.write(msgspec.json.format(msgspec.json.encode(summary), indent=2) + b"\n")
+            file.flush()
+        if outputs.save_state:
+            save_states(self._targets[outputs.save_state], summary["symbols"], crew)
+        if outputs.report:
+            self._write_report(self._open(outputs.report), summary | {"symbols": traded})
+        return traded
+
+    def _say_who_lacked_fields(self, accepted: dict[str, Any]) -> None:
+        counts = self.ledger.rejected_by_symbol
+        if lacking := sorted(
+            name for name in counts if counts[name]["missing_field"] and name not in accepted
+        ):
+            detail = self.ledger.first_example("missing_field").detail
+            problem = f"no trade of {', '.join(lacking[:10])} could be used: {detail}"
+            if not self.ledger.accepted:
+                raise InputError(problem)
+            self._terminal.note(problem)
+
+    def _write_report(self, file: IO[bytes], summary: dict[str, Any]) -> None:
+        from replay.report.day import Day, render_day
+
+        day = Day(
+            sources=[path.name for path in self._stream.paths] or ["standard input"],
+            summary=summary,
+            notes=self._terminal.notes,
+            zone=self._request.reading.tz or "UTC",
+            recording=lambda symbol: self._crew.seat_of(symbol).ask(Worker.recording, symbol).result(),
+        )
+        file.write(render_day(day).encode(errors="replace"))

@@ -1,0 +1,81 @@
+"""Starting from the state that an earlier replay saved, and saving one for a later run."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from itertools import chain, islice
+from pathlib import Path
+
+import numpy as np
+
+from replay.running.crew import Crew
+from replay.running.worker import Worker
+from streamfilter.engine.engine import Restored
+from streamfilter.engine.results import Reject
+from streamfilter.engine.snapshot import decode_state
+from streamfilter.errors import SnapshotError
+from streamfilter.statefile import read_states, write_states
+from streamfilter.ticks import TickBatch
+
+
+def save_states(path: Path, symbols: Iterable[str], crew: Crew) -> None:
+    write_states(path, (crew.seat_of(symbol).ask(Worker.snapshot, symbol).result() for symbol in symbols))
+
+
+class WarmStart:
+    """The file of `--load-state`, if there is one. It is opened at once, so that a bad one fails early."""
+
+    def __init__(self, path: Path | None, note: Callable[[str], None]) -> None:
+        self._path, self._note = path, note
+        snapshots = read_states(path) if path else iter(())
+        self._snapshots = chain(list(islice(snapshots, 1)), snapshots)
+        self._awaited: set[str] = set()
+        self.started_afresh: dict[str, list[str]] = {}
+
+    def load_once(self, crew: Crew) -> None:
+        """Give each snapshot to its symbol's worker."""
+        path, self._path = self._path, None
+        if path is None:
+            return
+        try:
+            restored = [_restore(snapshot, crew) for snapshot in self._snapshots]
+        except SnapshotError as error:
+            raise SnapshotError(f"{path}: {error}") from None
+        trades = sum(each.trades for each in restored)
+        self._note(f"carrying on from {path}: {len(restored):,} symbol(s), {trades:,} trades")
+        self._awaited = {each.symbol for each in restored}
+        self.started_afresh = {each.symbol: each.started_afresh for each in restored if each.started_afresh}
+        self._say_what_starts_afresh()
+
+    def _say_what_starts_afresh(self) -> None:
+        symbols_of = defaultdict(list)
+        for symbol, models in self.started_afresh.items():
+            for model in models:
+                symbols_of[model].append(symbol)
+        for model, symbols in symbols_of.items():
+            whose = ", ".join(symbols) if len(symbols) <= 5 else f"{len(symbols):,} symbols"
+            self._note(
+                f"the model {model} is new or has other settings, and starts afresh for {whose}; "
+                "its Bayes factors cover only the trades from here on"
+            )
+
+    def watch(self, ticks: TickBatch, rejects: list[Reject]) -> None:
+        """Warn, once, if a symbol's first trade shows that the state has already seen these files."""
+        if not self._awaited:
+            return
+        behind = {reject.position for reject in rejects if reject.reason in ("late", "duplicate")}
+        for index, position in zip(*np.unique(ticks.symbol_index, return_index=True), strict=True):
+            symbol = ticks.symbols[index]
+            if symbol in self._awaited and position in behind:
+                self._note(
+                    f"the state of {symbol} has already seen this trade or later ones; "
+                    "trades will count twice, and the scores will flatter the models"
+                )
+                return self._awaited.clear()
+            self._awaited.discard(symbol)
+
+
+def _restore(snapshot: bytes, crew: Crew) -> Restored:
+    seat = crew.seat_of(str(decode_state(snapshot).get("symbol"))) if len(crew.seats) > 1 else crew.seats[0]
+    return seat.ask(Worker.restore, snapshot).result()

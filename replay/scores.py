@@ -1,0 +1,86 @@
+"""The summary's scores as rows of text, for the closing table and the report alike."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from streamfilter.messages import Posterior
+
+BLEND = "(blend)"  # No model's name can have brackets.
+_SCORES = {
+    "log_loss": ("log loss", ".4f"),
+    "brier": ("Brier", ".4f"),
+    "mse": ("MSE", ".3f"),
+    "mae": ("MAE", ".3f"),
+    "accuracy": ("acc.", ".1%"),
+    "sensitivity": ("sens.", ".1%"),
+    "precision": ("prec.", ".1%"),
+    "specificity": ("spec.", ".1%"),
+}
+SCORE_HEADINGS = ("forecast", *(heading for heading, _ in _SCORES.values()), "weight")
+SYMBOL_HEADINGS = ("symbol", "trades", "rejected", "tick", "log loss", "Brier", "no change", "best model")
+
+
+def number(value: float | None, form: str) -> str:
+    return "-" if value is None else format(value, form)
+
+
+def tick_text(tick_size: float | None) -> str:
+    return np.format_float_positional(tick_size, trim="-") if tick_size else "unknown"
+
+
+def with_error(value: Posterior) -> str:
+    """Return a mean and its sd, to the digits that the sd warrants."""
+    if not 1e-11 < value.sd < math.inf:
+        return f"{value.mean:.6g} ± {value.sd:.2g}"
+    places = max(0, 1 - math.floor(math.log10(value.sd)))
+    return f"{value.mean:.{places}f} ± {value.sd:.{places}f}"
+
+
+def score_rows(symbol: dict[str, Any]) -> list[list[str]]:
+    """Return the blend, each model and the forecast of no change, under `SCORE_HEADINGS`."""
+    entries = [
+        (BLEND, symbol["scores"], None),
+        *((name, model["scores"], model["blend_weight"]) for name, model in symbol["models"].items()),
+        ("(no change)", symbol["no_change_scores"], None),
+    ]
+    return [
+        [name, *(number(scores[key], form) for key, (_, form) in _SCORES.items()), number(weight, ".0%")]
+        for name, scores, weight in entries
+    ]
+
+
+def symbol_row(name: str, symbol: dict[str, Any]) -> list[str]:
+    """Return one symbol under `SYMBOL_HEADINGS`."""
+    scores, unchanged = symbol.get("scores", {}), symbol.get("no_change_scores", {})
+    return [
+        name,
+        f"{symbol['trades']:,}",
+        f"{sum(symbol['rejected'].values()):,}",
+        tick_text(symbol["tick_size"]),
+        *(
+            number(value, ".4f")
+            for value in (scores.get("log_loss"), scores.get("brier"), unchanged.get("brier"))
+        ),
+        best_model(symbol) or "-",
+    ]
+
+
+def best_model(symbol: dict[str, Any]) -> str | None:
+    losses = {name: model["scores"]["log_loss"] for name, model in symbol["models"].items()}
+    return min((name for name in losses if losses[name] is not None), key=losses.__getitem__, default=None)
+
+
+def factor_rows(symbol: dict[str, Any]) -> list[list[str]]:
+    """Return each pair, its log Bayes factor, the model that it favours, and how strongly."""
+    return [
+        [pair, f"{factor['log']:+,.1f}", factor["favours"], factor["evidence"]]
+        for pair, factor in symbol["bayes_factors"].items()
+    ]
+
+
+def busiest_first(symbols: dict[str, Any]) -> list[str]:
+    return sorted(symbols, key=lambda name: (-symbols[name]["trades"], name))
