@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 
 import numpy as np
 
@@ -112,3 +113,22 @@ class Recording:
             if known := [row for row in rows if row[1] is not None]:
                 path = self.health.setdefault((track.name, measure), Thinned(_TALLY_BUCKETS, extremes_of=1))
                 path.add(np.array(known, dtype=float))
+
+    def parameter_paths(self, model: str) -> dict[str, Floats]:
+        """Return rows of seq, mean and sd for each parameter that the model has ever reported."""
+        parts = defaultdict(list)
+        for (owner, names), path in self.parameters.items():
+            if owner == model:
+                rows = path.rows()
+                for place, name in enumerate(names):
+                    parts[name].append(rows[:, [0, 2 * place + 1, 2 * place + 2]])
+        joined = {name: np.concatenate(each) for name, each in parts.items()}
+        return {name: rows[np.argsort(rows[:, 0])] for name, rows in joined.items()}
+
+    def window_means(self, column: int) -> tuple[Floats, Floats]:
+        """Return the ends of consecutive windows, and the mean within each of a column of `tallies`."""
+        rows = self.tallies.rows()
+        widths = np.diff(rows[:, SEQ])
+        if len(widths) > 2 and widths[-1] < widths[-2] / 2:
+            rows = np.delete(rows, -2, axis=0)  # A short last window would be mostly noise.
+        return rows[1:, SEQ], np.diff(rows[:, column]) / np.diff(rows[:, SEQ])

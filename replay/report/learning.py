@@ -1,0 +1,107 @@
+"""Panels of how the models learned: the paths of their parameters, and their samplers' health."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from replay import scores
+from replay.report.page import Chart, Section, Table
+from replay.report.recording import SEQ, Recording
+from replay.report.traces import SOFT, band, colour, line, settled_range
+from streamfilter.messages import Posterior
+from streamfilter.numerics.compile import Floats
+
+_PARAMETERS_UNFOLDED = 12
+_MEASURES = {
+    "ess": (
+        "Effective share of the particles",
+        "Of each model's weakest cloud, where parameters are published.",
+    ),
+    "acceptance": ("Metropolis acceptance", "At each model's latest move."),
+}
+
+
+def parameters(recording: Recording, summary: dict[str, Any]) -> list[Section]:
+    sections = []
+    last_seq = recording.close_up[-1, SEQ]
+    for index, model in enumerate(recording.models):
+        final = {name: Posterior(**each) for name, each in summary["models"][model]["parameters"].items()}
+        paths = recording.parameter_paths(model)
+        charts = {}
+        for name, posterior in final.items():
+            rows = np.vstack([paths.get(name, np.empty((0, 3))), (last_seq, posterior.mean, posterior.sd)])
+            charts[name] = _parameter(name, posterior, rows, colour(index))
+        sections += _fold(model, charts, final)
+    return sections
+
+
+def _parameter(name: str, final: Posterior, rows: Floats, shade: str) -> Chart:
+    seq, mean, sd = rows[:, 0], *rows[:, 1:].astype(np.float32).T
+    layout = {"yaxis": settled_range(mean, sd) | {"nticks": 4, "zerolinecolor": SOFT}}
+    return Chart(name, band(name, seq, mean, sd, shade), layout, scores.with_error(final), "small", True)
+
+
+def _fold(model: str, charts: dict[str, Chart], final: dict[str, Posterior]) -> list[Section]:
+    title, note = f"Parameters of {model}", "Posterior means with 95% bands, and the last mean ± sd."
+    if len(charts) <= _PARAMETERS_UNFOLDED:
+        return [Section(title, list(charts.values()), note)]
+    # A parameter without an sd is fixed, and tells nothing.
+    distances = {name: abs(each.mean) / each.sd if each.sd else 0.0 for name, each in final.items()}
+    clearest = sorted(charts, key=lambda name: -distances[name])[:_PARAMETERS_UNFOLDED]
+    rest = [chart for name, chart in charts.items() if name not in clearest]
+    note += f" These are the {len(clearest)} of {len(charts)} that lie the most sds from zero."
+    return [
+        Section(title, [chart for name, chart in charts.items() if name in clearest], note),
+        Section(f"The other {len(rest)} parameters of {model}", rest, folded=True),
+    ]
+
+
+def health(recording: Recording, summary: dict[str, Any], faults: list[dict[str, Any]]) -> Section:
+    panels: list[Chart | Table] = []
+    for measure, (title, note) in _MEASURES.items():
+        paths = [
+            (index, name, recording.health.get((name, measure)))
+            for index, name in enumerate(recording.models)
+        ]
+        traces = [
+            line(name, *_columns(path.rows()), colour(index), 1.1) for index, name, path in paths if path
+        ]
+        if traces:
+            layout = {"yaxis": {"range": [0, 1.02], "tickformat": ".0%", "hoverformat": ".0%"}}
+            panels.append(Chart(title, traces, layout, note, timeline=True))
+    if summary["models"]:
+        panels.append(_counts(summary["models"]))
+    if faults:
+        rows = [[fault["model"], f"{fault['seq']:,}", fault["detail"]] for fault in faults]
+        note = "A model that fails forecasts nothing until it starts afresh."
+        panels.append(Table("Faults", ("model", "at trade", "cause"), rows, note, "wide", words_from=2))
+    return Section("Sampler health", panels)
+
+
+def _columns(rows: Floats) -> tuple[Floats, Floats]:
+    return rows[:, 0], rows[:, 1]
+
+
+def _counts(models: dict[str, Any]) -> Table:
+    headings = (
+        "model",
+        "effective share",
+        "acceptance",
+        "moves",
+        "re-centrings",
+        "recoveries",
+        "started at trade",
+    )
+    rows = [
+        [
+            name,
+            *(scores.number(model["health"][key], ".0%") for key in _MEASURES),
+            *(f"{model['health'][key]:,}" for key in ("moves", "recentrings", "recoveries")),
+            f"{model['since']:,}",
+        ]
+        for name, model in models.items()
+    ]
+    note = "A lattice re-centres as the price or the posterior moves. A recovery is from a collapsed cloud."
+    return Table("At the last trade", headings, rows, note, "wide")
