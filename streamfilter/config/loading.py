@@ -1,4 +1,4 @@
-"""Gather the settings: overrides first, then `STREAMFILTER_*` variables, the file, its preset, the defaults."""
+"""Gather the settings: overrides first, then `STREAMFILTER_*` variables, file, preset and defaults."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from streamfilter.config.checking import convert, refusal
 from streamfilter.config.service import ServiceSettings
 from streamfilter.config.settings import MAX_MODELS, Settings, SymbolSettings
 from streamfilter.errors import SettingsError, nearest
-from streamfilter.models.base import Context, ModelSettings
+from streamfilter.models.base import ANY_SYMBOL, Context, ModelSettings
 from streamfilter.models.registry import settings_type
 
 ENVIRONMENT_PREFIX = "STREAMFILTER_"
@@ -178,7 +178,7 @@ def _check_models(models: dict[str, ModelSettings], settings: SymbolSettings, pl
         )
     for name, model in models.items():
         # The fits of one file all have the same parameters, so any one of them will show a mismatch.
-        trial = structs.replace(model, prior={"*": fit for fit in model.prior.values()})
+        trial = structs.replace(model, prior=dict(zip([ANY_SYMBOL], model.prior.values(), strict=False)))
         try:
             trial.build(Context(name, "", settings.seed, settings.bins, settings.memory))
         except ValueError as error:

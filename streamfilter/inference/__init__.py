@@ -1,0 +1,1 @@
+"""IBIS and its priors. Nothing here knows a model. Internal."""

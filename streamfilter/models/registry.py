@@ -9,8 +9,11 @@ from streamfilter.models.base import ModelSettings
 _KINDS: dict[str, str | type[ModelSettings]] = {
     "fm": "streamfilter.models.fm:FmSettings",
     "ad": "streamfilter.models.ad:AdSettings",
+    "binomial": "streamfilter.models.ad:BinomialSettings",
     "aop": "streamfilter.models.probit:ProbitSettings",
     "op": "streamfilter.models.probit:ProbitSettings",
+    "osv": "streamfilter.models.osv:OsvSettings",
+    "osvt": "streamfilter.models.osv:OsvSettings",
 }
 
 

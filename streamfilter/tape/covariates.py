@@ -1,7 +1,8 @@
 """Covariates by name, and the design matrices that hold them.
 
 `name[k]` is a series k trades before the one being explained, `name@move[k]` is the series at the k-th
-last price move (the thesis's activity time), and `a*b` is a product of two such terms.
+last price move (the thesis's activity time), `name[j:k]` is the sum over lags j to k, and `a*b` is a
+product of two such terms.
 """
 
 from __future__ import annotations
@@ -27,16 +28,17 @@ from streamfilter.tape.series import (
 )
 from streamfilter.tape.trades import MAX_LAG, Past, Trades
 
-_TERM = re.compile(r"\s*(\w+)(@move)?\[(\d{1,6})\]\s*", re.ASCII)
+_TERM = re.compile(r"\s*(\w+)(@move)?\[(\d{1,6})(?::(\d{1,6}))?\]\s*", re.ASCII)
 # Known when a trade is explained, though not when it is forecast.
 _GIVEN = ("log_duration", "zero_duration", "log_size")
 
 
 class Term(NamedTuple):
-    """One lag of one series."""
+    """One series, summed over the lags from `lag` to `last_lag`."""
 
     column: int
     lag: int
+    last_lag: int
     in_moves: bool
 
 
@@ -53,14 +55,16 @@ def _parse_term(text: str, given_sign: bool) -> Term:
     if match is None:
         examples = [f"{name}[1]" for name in SERIES]
         raise ValueError(f"{text!r} is not of the form name[lag]; {nearest(text, examples)}")
-    name, in_moves, lag = match[1], bool(match[2]), int(match[3])
+    name, in_moves, lag, last_lag = match[1], bool(match[2]), int(match[3]), int(match[4] or match[3])
     if name not in SERIES:
         raise ValueError(f"there is no covariate {name!r}; {nearest(name, SERIES)}")
-    if lag > MAX_LAG:
+    if last_lag > MAX_LAG:
         raise ValueError(f"{text!r} is beyond the longest lag, {MAX_LAG}")
+    if match[4] and not 1 <= lag <= last_lag:
+        raise ValueError(f"{text!r} is not a rising range of lags from 1 or more")
     if lag == 0 and (in_moves or not (name in _GIVEN or (given_sign and name == "sign"))):
         raise ValueError(f"{text!r} would look ahead; lag 0 is only for {', '.join(_GIVEN)}")
-    return Term(COLUMNS[name], lag, in_moves)
+    return Term(COLUMNS[name], lag, last_lag, in_moves)
 
 
 def needed_fields(covariates: Iterable[str] | None) -> frozenset[str]:
@@ -81,7 +85,7 @@ class Design:
         self.names = tuple(covariates)
         parsed = [parse(covariate, given_sign) for covariate in covariates]
         terms = list(dict.fromkeys(term for covariate in parsed for term in covariate))
-        self._terms = np.array(terms, dtype=np.int64).reshape(-1, 3)
+        self._terms = np.array(terms, dtype=np.int64).reshape(-1, 4)
         # A lone term is multiplied by the constant 1, which follows the terms.
         pairs = [[*map(terms.index, covariate), len(terms)][:2] for covariate in parsed]
         self._pairs = np.array(pairs, dtype=np.uint32).reshape(-1, 2)
@@ -117,13 +121,13 @@ def _look_up(
 ) -> None:
     """Fetch each term's value, except those at lag 0 of a trade that is still ahead."""
     for index in range(len(terms)):
-        column, back, in_moves = terms[index, 0], terms[index, 1], terms[index, 2]
-        if (ahead and back == 0) or (column < OUTCOME_SERIES and back > cursor[2 + in_moves]):
-            values[index] = 0.0
-        elif in_moves:
-            values[index] = moves[cursor[1] - back, column]
-        else:
-            values[index] = trades[cursor[0] - back, column]
+        column, first, last, in_moves = terms[index, 0], terms[index, 1], terms[index, 2], terms[index, 3]
+        if column < OUTCOME_SERIES:
+            last = min(last, cursor[2 + in_moves])
+        total = np.float32(0)
+        for back in range(max(first, ahead), last + 1):
+            total += moves[cursor[1] - back, column] if in_moves else trades[cursor[0] - back, column]
+        values[index] = total
 
 
 @kernel

@@ -1,0 +1,143 @@
+"""What the models that learn by IBIS have in common."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Annotated, Literal
+
+import numpy as np
+from msgspec import Meta
+
+from streamfilter.errors import nearest
+from streamfilter.inference.gaussian import Gaussian
+from streamfilter.inference.ibis import Ibis, Tuning
+from streamfilter.inference.likelihood import LEADING, RESPONSE, RESTART, TRIALS
+from streamfilter.inference.priors import Parameter, Prior, Space
+from streamfilter.messages import Posterior
+from streamfilter.models.base import FittedPrior, Health, ModelSettings
+from streamfilter.numerics.compile import Flags, Integers, Singles, kernel
+from streamfilter.tape.covariates import Design
+from streamfilter.tape.trades import Trades
+
+MAX_COVARIATES = 128
+NAMED_PRIOR_SD = 2.5
+FREEDOM = Parameter("nu", Prior(gamma=(2.0, 0.1)), 2.0, 127.0)  # of a Student t
+
+Particles = Annotated[int, Meta(ge=16)]
+PriorSd = Annotated[float, Meta(ge=1e-6, le=1e6)]
+Covariates = Annotated[tuple[str, ...], Meta(max_length=MAX_COVARIATES)]
+Priors = Annotated[dict[str, Prior], Meta(description="Priors by parameter name, such as {normal = [0, 1]}")]
+
+
+class IbisSettings(ModelSettings, frozen=True, kw_only=True):
+    """The settings of the sampler."""
+
+    method: Annotated[
+        Literal["streaming", "textbook"],
+        Meta(description="textbook keeps all history and moves at once: exact, but its cost grows for ever"),
+    ] = "streaming"
+    window: Annotated[int, Meta(ge=128, description="Observations kept between two anchors")] = 2048
+    ess_threshold: Annotated[
+        float, Meta(ge=0.05, le=0.95, description="Effective share of the particles below which they move")
+    ] = 0.7
+
+    def tuning(self, particles: int, memory: float = math.inf) -> Tuning:
+        """Return these settings as IBIS takes them."""
+        return Tuning(
+            particles, self.ess_threshold, math.inf if self.method == "textbook" else self.window, memory
+        )
+
+
+def coefficients(names: Iterable[str], sd: float) -> list[Parameter]:
+    """Return parameters with centred normal priors."""
+    return [Parameter(name, Prior(normal=(0.0, sd))) for name in names]
+
+
+def make_space(parameters: Sequence[Parameter], priors: Mapping[str, Prior]) -> Space:
+    """Return the parameters with the user's priors in place of their own. All cutpoints go by `cuts`."""
+    keys = ["cuts" if each.ordered else each.name for each in parameters]
+    for key in priors.keys() - {*keys, "cuts"}:
+        raise ValueError(f"priors: there is no parameter {key!r}; {nearest(key, keys)}")
+    for each in parameters:
+        if each.relative and each.name in priors and not priors[each.name].normal:
+            raise ValueError(f"priors: {each.name} takes only a normal prior")
+    return Space(
+        [each._replace(prior=priors.get(key, each.prior)) for each, key in zip(parameters, keys, strict=True)]
+    )
+
+
+def cutpoints(categories: int) -> list[Parameter]:
+    """Return the free cutpoints between this many ordered categories. The first cutpoint is 0."""
+    return [
+        Parameter(f"cut{index}", Prior(lognormal=(0.0, 1.0)), ordered=True) for index in range(2, categories)
+    ]
+
+
+def check_ranges(space: Space, values: Mapping[str, float], prefix: str = "") -> None:
+    """Raise ValueError if a simulator could not use these values."""
+    last_cut = 0.0
+    for name, _, lower, upper, ordered, _ in space.parameters:
+        if ordered:
+            lower, last_cut = last_cut, values[name]
+        if not lower < values[name] < upper:
+            raise ValueError(f"{prefix}{name} must lie between {lower:g} and {upper:g}")
+
+
+def fitted_block(fit: FittedPrior | None, names: Sequence[str], prefix: str = "") -> FittedPrior | None:
+    """Return the part of a fit that covers these parameters, or None if it has none of them."""
+    wanted = [prefix + name for name in names]
+    # A model's own parameters may have dots too, so only a factor's prefix marks out its part of a fit.
+    offered = [name for name in fit.names if name.startswith(prefix)] if fit else []
+    if not prefix:
+        offered = [name for name in offered if not name.startswith("direction.")]
+    if fit is None or not offered:
+        return None
+    if set(offered) != set(wanted):
+        different = ", ".join(sorted(set(offered) ^ set(wanted))[:4])
+        raise ValueError(f"prior: the fit and the model do not both have {different}; fit this configuration")
+    places = [fit.names.index(name) for name in wanted]
+    covariance = tuple(tuple(fit.covariance[row][column] for column in places) for row in places)
+    return FittedPrior(
+        names=tuple(wanted), mean=tuple(fit.mean[place] for place in places), covariance=covariance
+    )
+
+
+def as_gaussian(fit: FittedPrior | None) -> Gaussian | None:
+    """Return a fit as IBIS takes it."""
+    return None if fit is None else Gaussian.from_precision(np.array(fit.mean), np.linalg.inv(fit.covariance))
+
+
+def posteriors(ibis: Ibis, prefix: str = "") -> dict[str, Posterior]:
+    """Return the parameters' posteriors by name."""
+    means, sds = ibis.moments()
+    return dict(
+        zip(
+            [prefix + name for name in ibis.likelihood.space.names],
+            map(Posterior, means.tolist(), sds.tolist()),
+            strict=True,
+        )
+    )
+
+
+def combined_health(samplers: Sequence[Ibis]) -> Health:
+    """Return the health of the weakest sampler, and the counts of all."""
+    return Health(
+        ess=min(each.ess for each in samplers),
+        acceptance=min((each.acceptance for each in samplers if each.acceptance is not None), default=None),
+        moves=sum(each.moves for each in samplers),
+        recoveries=sum(each.recoveries for each in samplers),
+    )
+
+
+def ordinal_rows(design: Design, trades: Trades, categories: Integers) -> Singles:
+    """Return a likelihood's rows in which every trade but a session's first is an observation."""
+    rows = design.observed(trades, LEADING)
+    _mark_ordinal(categories, trades.opens_session, rows)
+    return rows
+
+
+@kernel
+def _mark_ordinal(categories: Integers, opens_session: Flags, rows: Singles) -> None:
+    for index, opens in enumerate(opens_session):
+        rows[index, TRIALS], rows[index, RESPONSE], rows[index, RESTART] = not opens, categories[index], opens

@@ -1,0 +1,193 @@
+"""The likelihood of OSV and OSVt (Müller and Czado, (2.1) to (2.3)), by an assumed-density filter.
+
+    outcome_t = k  ⇔  c_k ≤ y*_t < c_{k+1},     y*_t = intercept + x_t'β + exp(h_t / 2) ε_t
+    h_t = μ + z_t'α + g_t,                      g_t = φ g_{t−1} + σ η_t,     g_0 = 0
+
+η is standard normal, and ε is standard normal or Student t. The filter takes g to be normal after each
+trade, and updates its mean and variance by Gauss-Hermite quadrature.
+
+The table's rows are the intercept, β, α, φ, σ², ν (0 for normal errors), and then every cutpoint.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from streamfilter.inference import likelihood as loops
+from streamfilter.inference.likelihood import (
+    LEADING,
+    RESPONSE,
+    Cloud,
+    Feed,
+    Ledger,
+    Likelihood,
+    Product,
+    fill,
+    linear_predictor,
+    regression,
+)
+from streamfilter.inference.priors import Space
+from streamfilter.models.probit.static import all_cutpoints
+from streamfilter.numerics.compile import Floats, Singles, kernel, subroutine
+from streamfilter.numerics.elementary import (
+    HALF,
+    ONE,
+    TINY,
+    ZERO,
+    at_least,
+    at_most,
+    clip,
+    exp,
+    f32,
+    normal_cdf,
+    normal_interval,
+    student_to_normal,
+)
+
+MU = -0.6  # fixed, as in the paper: it sets the scale of the cutpoints
+FORECAST_PARTICLES = 64  # a forecast has so many terms that it averages over part of the cloud
+_FORECAST_NODES = np.array([[-(3**0.5), 1 / 6], [0.0, 2 / 3], [3**0.5, 1 / 6]], dtype=np.float32)
+_LARGEST_LOG = f32(30.0)
+
+_MEAN, _VARIANCE, _EFFECT = range(3)  # of g, and the last z'α
+_LIKELIHOOD, _REGRESSION, _CENTRE, _SD, _SCALE, _LOWER, _UPPER, _FIRST, _SECOND, _WORK_ROWS = range(10)
+
+
+@subroutine
+def _restart(cloud: Cloud) -> None:
+    for row in range(len(cloud[1])):
+        fill(0.0, cloud[1][row])
+
+
+@subroutine
+def _look_ahead(cloud: Cloud, covariates: Singles, lanes: int) -> None:
+    """Write the regression of y*, z'α, and the predicted sd of g."""
+    table, latent, work, (_, in_mean) = cloud
+    persistence, innovation = table[1 + len(covariates)], table[2 + len(covariates)]
+    regression(table, covariates[:in_mean], work[_REGRESSION, :lanes])
+    fill(0.0, work[_CENTRE, :lanes])
+    linear_predictor(table, 1 + in_mean, covariates[in_mean:], work[_CENTRE, :lanes])
+    for lane in range(lanes):
+        variance = persistence[lane] * persistence[lane] * latent[_VARIANCE, lane] + innovation[lane]
+        work[_SD, lane] = np.sqrt(at_most(variance, f32(100)))
+
+
+@subroutine
+def _scale_at(place: float, persistence: Singles, latent: Singles, work: Singles, scales: Singles) -> None:
+    """Write exp(−h / 2) where g is `place` sds from its predicted mean."""
+    for lane in range(len(scales)):
+        g = persistence[lane] * latent[_MEAN, lane] + place * work[_SD, lane]
+        scales[lane] = exp(-HALF * clip(f32(MU) + work[_CENTRE, lane] + g, _LARGEST_LOG))
+
+
+@subroutine
+def _standardise(cut: Singles, freedom: Singles, work: Singles, out: Singles) -> None:
+    """Write the cutpoint as a standard normal deviate."""
+    for lane in range(len(out)):
+        out[lane] = (cut[lane] - work[_REGRESSION, lane]) * work[_SCALE, lane]
+    if freedom[0] > 0:
+        for lane in range(len(out)):
+            out[lane] = student_to_normal(out[lane], freedom[lane])
+
+
+@subroutine
+def _step(cloud: Cloud, row: Singles, key: int) -> None:
+    table, latent, work, (nodes, _) = cloud
+    first = 1 + len(row) - LEADING
+    persistence, freedom, category = table[first], table[first + 2], first + 3 + int(row[RESPONSE])
+    totals, firsts, seconds, lowers, uppers = (
+        work[_LIKELIHOOD],
+        work[_FIRST],
+        work[_SECOND],
+        work[_LOWER],
+        work[_UPPER],
+    )
+    _look_ahead(cloud, row[LEADING:], len(totals))
+    fill(0.0, totals)
+    fill(0.0, firsts)
+    fill(0.0, seconds)
+    for node in range(len(nodes)):
+        place, weight = nodes[node, 0], nodes[node, 1]
+        _scale_at(place, persistence, latent, work, work[_SCALE])
+        _standardise(table[category], freedom, work, lowers)
+        _standardise(table[category + 1], freedom, work, uppers)
+        for lane in range(len(totals)):
+            mass = weight * at_least(normal_interval(lowers[lane], uppers[lane]), TINY)
+            totals[lane] += mass
+            firsts[lane] += place * mass
+            seconds[lane] += place * place * mass
+    for lane in range(len(totals)):
+        shift, sd = firsts[lane] / totals[lane], work[_SD, lane]
+        # A shock can put all the mass on the outermost node, which says nothing about the spread.
+        spread = at_least(seconds[lane] / totals[lane] - shift * shift, f32(0.05))
+        latent[_MEAN, lane] = clip(persistence[lane] * latent[_MEAN, lane] + shift * sd, _LARGEST_LOG)
+        latent[_VARIANCE, lane] = spread * sd * sd
+    loops.assign(work[_CENTRE], latent[_EFFECT])
+
+
+@subroutine
+def _predict(cloud: Cloud, weights: Singles, ahead: Singles, out: Floats) -> None:
+    """Write P(y* < cutpoint) by scenario and cutpoint, then the mean and sd of exp(h − μ)."""
+    table, latent, work, _ = cloud
+    first, lanes = 1 + ahead.shape[1], min(FORECAST_PARTICLES, len(weights))
+    cuts, shares, deviates = len(table) - first - 5, work[_FIRST, :lanes], work[_LOWER, :lanes]
+    total = ZERO
+    for lane in range(lanes):
+        shares[lane] = weights[lane] + f32(1e-9)
+        total += shares[lane]
+    for scenario in range(len(ahead)):
+        _look_ahead(cloud, ahead[scenario], lanes)
+        for node in range(len(_FORECAST_NODES)):
+            _scale_at(_FORECAST_NODES[node, 0], table[first], latent, work, work[_SCALE, :lanes])
+            for cut in range(cuts):
+                _standardise(table[first + 4 + cut], table[first + 2], work, deviates)
+                below = ZERO
+                for lane in range(lanes):
+                    below += shares[lane] * normal_cdf(deviates[lane])
+                earlier = out[scenario * cuts + cut] if node else 0.0
+                out[scenario * cuts + cut] = earlier + _FORECAST_NODES[node, 1] * below / total
+    _normalised_volatility(latent, work[_FIRST], work[_SECOND])
+    loops.weighted_moments(weights, work[_FIRST], work[_SECOND], out[len(out) - 2 :])
+
+
+@subroutine
+def _normalised_volatility(latent: Singles, means: Singles, variances: Singles) -> None:
+    for lane in range(len(means)):
+        variance = at_most(latent[_VARIANCE, lane], f32(10))
+        mean = exp(clip(latent[_EFFECT, lane] + latent[_MEAN, lane], _LARGEST_LOG) + HALF * variance)
+        means[lane], variances[lane] = mean, mean * mean * (exp(variance) - ONE)
+
+
+@kernel
+def _sweep(cloud: Cloud, rows: Singles, start: int, skip: int, key: int, product: Product) -> None:
+    loops.sweep(_restart, _step, cloud, rows, start, skip, key, product)
+
+
+@kernel
+def _follow(cloud: Cloud, feed: Feed, ledger: Ledger) -> None:
+    loops.follow(_restart, _step, _predict, cloud, feed, ledger)
+
+
+class OsvLikelihood(Likelihood):
+    """The parameters are the intercept, β, α, φ, σ, ν if there is one, and the free cutpoints."""
+
+    latent_rows = 3
+    work_rows = _WORK_ROWS
+    burn_in = 256
+    sweep_kernel = staticmethod(_sweep)
+    follow_kernel = staticmethod(_follow)
+
+    def __init__(self, space: Space, in_mean: int, in_volatility: int, nodes: int) -> None:
+        self.space, self.covariates = space, in_mean + in_volatility
+        places, weights = np.polynomial.hermite_e.hermegauss(nodes)
+        self.constants = (np.column_stack([places, weights / weights.sum()]).astype(np.float32), in_mean)
+        self._cuts = 1 + sum(parameter.ordered for parameter in space.parameters)
+
+    def outputs(self, scenarios: int) -> int:
+        return self._cuts * scenarios + 2
+
+    def table(self, values: Floats) -> Singles:
+        named = dict(zip(self.space.names, values.T, strict=True))
+        dynamics = [named["phi"], named["sigma"] ** 2, named.get("nu", np.zeros(len(values)))]
+        rows = [*values.T[: 1 + self.covariates], *dynamics, *all_cutpoints(self.space, values)]
+        return np.array(rows, dtype=np.float32)
