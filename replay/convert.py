@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 __all__ = ["convert", "write_ticks"]
 
+_PIECE_ROWS = 8192
 _Writer = Callable[[Iterable["pl.DataFrame"], IO[bytes]], None]
 
 
@@ -94,9 +95,12 @@ def _write_csv(frames: Iterable[pl.DataFrame], sink: IO[bytes]) -> None:
     import polars as pl
 
     for number, frame in enumerate(frames):
-        texts = frame.select(pl.col(pl.String))
-        risky = [each.name for each in texts if each.unique().str.contains(r"^['=+\-@\t\r]").any()]
-        frame.with_columns(safe_cells(pl.col(risky))).write_csv(sink, include_header=number == 0)
+        # Every character that can start a formula sorts before the letters.
+        risky = [each.name for each in frame.select(pl.col(pl.String)) if (each < "A").any()]
+        safe = frame.with_columns(safe_cells(pl.col(risky)))
+        # Polars formats the pieces of a frame on separate cores.
+        pieces = [safe[start : start + _PIECE_ROWS] for start in range(0, safe.height or 1, _PIECE_ROWS)]
+        pl.concat(pieces, rechunk=False).write_csv(sink, include_header=number == 0)
 
 
 def _write_json_lines(frames: Iterable[pl.DataFrame], sink: IO[bytes]) -> None:

@@ -7,7 +7,9 @@ module instead, so that only the rows at fault are lost and each keeps its line 
 from __future__ import annotations
 
 import re
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import chain
 
 import polars as pl
@@ -37,9 +39,18 @@ def delimited_table(
     first = first.cut(dialect.lines_above)[1]
 
     def blocks(types: Mapping[str, pl.DataType]) -> Iterator[Block]:
-        for lines in chain([first], (as_utf8(each, note) for each in others)):
-            if lines.data.strip():
-                yield Block(_cells(lines, dialect, types), lines.text)
+        filled = (lines for lines in chain([first], others) if not lines.data.isspace())
+        # The next block is parsed while the caller works on this one.
+        with ThreadPoolExecutor(1) as parser:
+            pending = deque[Future[Block]]()
+            for lines in filled:
+                pending.append(parser.submit(parse, as_utf8(lines, note), types))
+                if len(pending) > 1:
+                    yield pending.popleft().result()
+            yield from (last.result() for last in pending)
+
+    def parse(lines: Lines, types: Mapping[str, pl.DataType]) -> Block:
+        return Block(_cells(lines, dialect, types), lines.text)
 
     def is_not_a_row(line: str) -> bool:
         # Files that were joined end to end repeat their header.

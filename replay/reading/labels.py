@@ -85,7 +85,9 @@ def sides(cells: pl.DataFrame, layout: Layout, note: Callable[[str], None]) -> p
 
     if "side" in layout.roles:
         column = cells[layout.roles["side"]]
-        tidy = column.dtype == pl.String and not layout.sides and column.is_in(["buy", "sell"]).all()
+        tidy = (
+            column.dtype == pl.String and not layout.sides and ((column == "buy") | (column == "sell")).all()
+        )
         return column if tidy else mapped(column, side, pl.String())
     if "buyer_maker" in layout.roles:
         return mapped(cells[layout.roles["buyer_maker"]], other_side, pl.String())

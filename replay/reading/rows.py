@@ -17,7 +17,7 @@ from replay.reading.dates import without_dates
 from replay.reading.lobster import LobsterBook
 from replay.reading.numbers import ABSENT, Numbers, divided
 from replay.reading.options import ReadOptions
-from replay.reading.tables import FAULT_SCHEMA, Block, Table, as_text
+from replay.reading.tables import FAULT_SCHEMA, Block, Table, as_text, distinct, words
 from replay.reading.times import Times
 from replay.reading.vendors import CLEAN, DATABENTO, Layout
 from streamfilter.errors import InputError
@@ -108,6 +108,8 @@ class Rows:
                 continue
             if role in NUMBERS and self._numbers.mark == ".":
                 types[column] = pl.Float64()
+            elif role == "buyer_maker" and words(cells) <= {"true", "false"}:
+                types[column] = pl.Boolean()
             elif role in (*_TIME_ROLES, "id") and cells.count():
                 padded = "0*" if role in TIME_PARTS else ""
                 if cells.str.contains(f"^{padded}(0|[1-9][0-9]*)$").all():
@@ -164,8 +166,8 @@ class Rows:
             return text
         # NA is a real symbol, and a real pair of sale conditions, but R also writes it for a blank.
         blanks = {"symbol": [""], "id": [*ABSENT, "NA", "NaN", "None"]}.get(role, ["", "NA"])
-        distinct = text if role == "id" else text.unique()
-        if not distinct.str.contains(r"^[\s'\x00]|[\s\x00]$").any() and not distinct.is_in(blanks).any():
+        values = text if role == "id" else distinct(text)
+        if not values.str.contains(r"^[\s'\x00]|[\s\x00]$").any() and not values.is_in(blanks).any():
             return text
         tidy = original_cells(pl.lit(as_text(text)))
         return pl.select(pl.when(~tidy.is_in(blanks)).then(tidy)).to_series()

@@ -12,6 +12,7 @@ import polars as pl
 
 from replay.reading.options import ReadOptions
 from replay.reading.spool import ORDER
+from replay.reading.tables import distinct
 from replay.reading.zones import SECOND, find_zone
 from streamfilter.errors import InputError
 
@@ -85,7 +86,7 @@ class Selection:
 def symbols_in(rows: pl.DataFrame) -> list[str]:
     """Return the distinct symbols of the rows that could be read."""
     symbols = rows["symbol"].filter(rows["reason"].is_null()) if "reason" in rows else rows["symbol"]
-    return symbols.unique().to_list()
+    return distinct(symbols).to_list()
 
 
 def _is_among(symbols: list[str]) -> pl.Expr:

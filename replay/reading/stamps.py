@@ -6,6 +6,7 @@ import re
 from decimal import Decimal
 
 import polars as pl
+import pyarrow as pa
 
 from replay.reading.tables import as_text
 from replay.reading.zones import DAY, SECOND
@@ -29,8 +30,6 @@ _RESPELLINGS = {
 
 def iso_times(text: pl.Series) -> tuple[pl.Series, bool] | None:
     """Read ISO 8601 quickly and say whether it has offsets, or return None if any cell is otherwise."""
-    import pyarrow as pa
-
     lengths = text.str.len_bytes()
     if text.has_nulls() or text.is_empty() or (lengths < 19).any():
         return None

@@ -56,16 +56,24 @@ def as_text(cells: pl.Series) -> pl.Series:
     return cells.cast(pl.String).str.strip_chars(_PADDING)
 
 
+def distinct(cells: pl.Series) -> pl.Series:
+    """Return the distinct values, in no order. A column of one symbol is common, and needs no hashing."""
+    constant = cells.dtype == pl.String and cells.len() and cells.eq_missing(cells[0]).all()
+    return cells[:1] if constant else cells.unique()
+
+
 def words(cells: pl.Series) -> set[str]:
     """Return the distinct values that are not blank, in lower case."""
-    return set(as_text(cells.unique()).str.to_lowercase().drop_nulls()) - {""}
+    return set(as_text(distinct(cells)).str.to_lowercase().drop_nulls()) - {""}
 
 
 def mapped(cells: pl.Series, meaning: Callable[[str], object], kind: pl.DataType) -> pl.Series:
     """Apply `meaning` once to the text of each distinct cell. A null stays null."""
+    if cells.dtype == pl.Boolean:
+        return pl.Series([meaning("false"), meaning("true")], dtype=kind).gather(cells.cast(pl.UInt32))
     cells = cells if cells.dtype.is_integer() else cells.cast(pl.String)
-    distinct = cells.unique(maintain_order=True).drop_nulls()
-    if distinct.is_empty():
+    values = distinct(cells).drop_nulls().sort()
+    if values.is_empty():
         return cells.cast(kind)
-    meanings = pl.Series([meaning(str(each).strip(_PADDING)) for each in distinct], dtype=kind)
-    return cells.replace_strict(distinct, meanings, default=None, return_dtype=kind)
+    meanings = pl.Series([meaning(text) for text in as_text(values)], dtype=kind)
+    return cells.replace_strict(values, meanings, default=None, return_dtype=kind)

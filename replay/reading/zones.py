@@ -80,7 +80,7 @@ class LocalClock:
     def to_utc(self, local: pl.Series) -> pl.Series:
         """Return null for a time that the clocks skipped."""
         quarters = local // _QUARTER
-        distinct = quarters.unique().drop_nulls()
+        distinct = (quarters.set_sorted() if quarters.is_sorted() else quarters).unique().drop_nulls()
         first, second = ([self._offset(each * _QUARTER, fold) for each in distinct] for fold in (0, 1))
         if len({*first, *second}) <= 1:
             self.finish()
