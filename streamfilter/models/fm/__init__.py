@@ -1,0 +1,18 @@
+"""The filtering micromovement model of Scott and Zeng (2008), "Filtering with counting process observations".
+
+A price is a hidden diffusion, the value, seen through rounding and trading noise. The joint posterior of
+the value and the parameters lives on a lattice, and two recursions carry it from trade to trade.
+
+    settings, parameters   what is configured, what is learned, and the priors
+    lattice                the parameter cells, and how they follow the posterior
+    arrays, window         the filter's memory, and the value nodes that follow the price
+    propagation, noise     equations (26) and (25)
+    clustering, forecast   prices that favour round numbers; the next outcome
+    recursion, model       the loop over trades, and its Python face
+    simulation             the continuous model, which shares no code with the filter
+"""
+
+from streamfilter.models.fm.model import FmModel, LatticePosterior
+from streamfilter.models.fm.settings import FmSettings
+
+__all__ = ["FmModel", "FmSettings", "LatticePosterior"]
