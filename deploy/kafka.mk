@@ -1,0 +1,20 @@
+# Targets that run a real Apache Kafka broker on loopback. They need Java 17 or later, and Maven.
+KAFKA_PORT ?= 9092
+METRICS_PORT ?= 9464
+
+.PHONY: kafka-up kafka-down live soak bench-service
+
+kafka-up:
+	@$(PYTHON) deploy/kafka/broker.py up $(KAFKA_PORT)
+
+kafka-down:
+	@$(PYTHON) deploy/kafka/broker.py down $(KAFKA_PORT)
+
+live: $(VENV)/.has-replay
+	@$(BIN)/python -m deploy.live $(KAFKA_PORT) $(METRICS_PORT)
+
+soak: $(VENV)/.has-test
+	$(BIN)/python -m tests.service.chaos
+
+bench-service: $(VENV)/.has-test
+	$(BIN)/python -m benchmarks.service

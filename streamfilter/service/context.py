@@ -1,0 +1,47 @@
+"""What the partitions of one worker share."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar, TypeVarTuple
+
+from streamfilter.config.settings import Settings
+from streamfilter.service.claims import Claims
+from streamfilter.service.clients import Cluster
+from streamfilter.service.former import record_settings
+from streamfilter.service.metrics import Metrics
+from streamfilter.service.seeds import Seeds
+
+Value = TypeVar("Value")
+Arguments = TypeVarTuple("Arguments")
+
+_BATCH_SECONDS = 1.0
+_FIRST_BATCH = 500
+
+
+class Context:
+    """Settings, clients, metrics, and the one thread that computes."""
+
+    def __init__(self, settings: Settings, metrics: Metrics, seeds: Seeds) -> None:
+        self.settings, self.service = settings, settings.service
+        self.metrics, self.seeds = metrics, seeds
+        self.recorded_settings = record_settings(settings)
+        self.cluster = Cluster(settings.service)
+        self.claims = Claims()
+        self.stopping = asyncio.Event()
+        self.settled = asyncio.Event()  # the group is not rebalancing, so the assignment can be trusted
+        self.knows_claims = asyncio.Event()
+        self.batch_limit = min(_FIRST_BATCH, self.service.max_batch)
+        self._thread = ThreadPoolExecutor(1, "engine")
+
+    async def compute(self, function: Callable[[*Arguments], Value], *arguments: *Arguments) -> Value:
+        """Run a function off the event loop, which has heartbeats to send."""
+        return await asyncio.get_running_loop().run_in_executor(self._thread, function, *arguments)
+
+    def pace(self, ticks: int, seconds: float) -> None:
+        """Size the batches of a backlog to about a second's work, so that all partitions get their turns."""
+        if seconds > _BATCH_SECONDS or ticks >= self.batch_limit:
+            fitting = int(ticks * _BATCH_SECONDS / max(seconds, 1e-6))
+            self.batch_limit = min(max(fitting, 10), 4 * self.batch_limit, self.service.max_batch)

@@ -1,0 +1,156 @@
+"""Serve one input partition, exactly once.
+
+    1. Open the partition's transactional producer. That fences every earlier owner.
+    2. Restore the state as of the committed offset.
+    3. For each batch: compute its answers; then commit them, the snapshots that are due and the next offset
+       in one transaction. Nothing is fetched far ahead, so a slow broker slows the reading.
+    4. On any failure, drop the state and go back to 1. It may be ahead of what was committed.
+
+Safety rests on the fencing alone. The consumer group only decides who tries.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import time
+from collections.abc import Callable
+
+from aiokafka import ConsumerRecord
+
+from streamfilter.errors import StreamfilterError
+from streamfilter.service import logs
+from streamfilter.service.clients import BROKER_ERRORS, REFUSALS, describe, root_cause
+from streamfilter.service.context import Context
+from streamfilter.service.reader import Reader, open_reader
+from streamfilter.service.restore import Restore
+from streamfilter.service.shard import Answers, Shard
+from streamfilter.service.store import Store
+from streamfilter.service.topics import prepare_topics
+from streamfilter.service.writer import Writer, open_writer
+
+_POLL_SECONDS = 0.2
+_SAVING_SHARE = 0.25  # of a batch's computing time, that may go on snapshots besides the first
+_SAVING_SECONDS = 0.2  # of snapshots in a transaction that has nothing else
+
+
+def heartbeat_seconds(session_timeout: float) -> float:
+    """Return the time between a worker's heartbeats to the group."""
+    return min(1.0, session_timeout / 6)
+
+
+class Partition:
+    """One partition, for as long as this worker is assigned it."""
+
+    def __init__(self, context: Context, number: int, room: Callable[[], int]) -> None:
+        self._context, self._number, self._room = context, number, room
+        self.status = context.metrics.watch(number)
+        self._offset = 0
+
+    async def serve(self) -> None:
+        """Run until the worker stops or the task is cancelled."""
+        context = self._context
+        while not context.stopping.is_set():
+            await context.knows_claims.wait()
+            await context.settled.wait()
+            try:
+                await self._own()
+            except BROKER_ERRORS as error:
+                if isinstance(root_cause(error), REFUSALS):
+                    raise StreamfilterError(f"Kafka refused: {describe(error)}") from None
+                self._interrupted(error)
+                # Long enough for a worker that has been replaced to hear of it, and not fence its successor.
+                await asyncio.sleep(2 * heartbeat_seconds(context.service.session_timeout))
+
+    def _interrupted(self, error: Exception) -> None:
+        if self._context.settled.is_set():
+            message = "The partition was interrupted and will be restored"
+            logs.warning("interrupted", message, partition=self._number, cause=describe(error))
+            self._context.metrics.interruptions.inc()
+
+    async def _own(self) -> None:
+        context = self._context
+        await prepare_topics(context.cluster)
+        async with (
+            open_writer(context, self._number) as writer,
+            open_reader(context.cluster, context.service.input_topic, self._number) as ticks,
+        ):
+            try:
+                shard = await self._restore(writer, ticks)
+                if shard.engine.settings is not context.settings:
+                    # Its ticks were recomputed under the former settings, and saved. Now the new ones begin.
+                    del shard
+                    shard = await self._restore(writer, ticks)
+                self.status.begin(shard)
+                await self._answer_ticks(shard, writer, ticks)
+                await self._save_everything(shard, writer)
+                logs.info("saved", "The partition is saved", partition=self._number, offset=self._offset)
+            finally:
+                self.status.end()
+
+    async def _restore(self, writer: Writer, ticks: Reader) -> Shard:
+        context, began = self._context, time.monotonic()
+        logs.info("restoring", "Restoring a partition", partition=self._number)
+        committed = await writer.committed()
+        async with open_reader(context.cluster, context.service.topics.state, self._number, 0.05) as state:
+            store = Store(state, *await state.bounds())
+            restore = Restore(context, self._number, ticks, store, self.status.progress)
+            try:
+                shard, self._offset = await restore.run(committed)
+            except StreamfilterError:
+                await writer.check_not_fenced()  # or else another owner's writing only looked like damage
+                raise
+        await writer.commit(shard, self._offset, Answers(), {})
+        if restore.repaired or shard.engine.settings is not context.settings:
+            await self._save_everything(shard, writer)
+        seconds = time.monotonic() - began
+        context.metrics.restores.observe(seconds)
+        facts = {
+            "offset": self._offset,
+            "symbols": len(shard.checkpoint.symbols),
+            "seconds": round(seconds, 3),
+        }
+        logs.info("restored", "Restored", partition=self._number, recomputed=restore.recomputed, **facts)
+        return shard
+
+    async def _answer_ticks(self, shard: Shard, writer: Writer, ticks: Reader) -> None:
+        context, interval = self._context, self._context.service.snapshot_interval
+        ticks.seek(self._offset)
+        waiting: list[ConsumerRecord] = []
+        checkpointed = time.monotonic()
+        while not context.stopping.is_set() and not writer.worn_out:
+            waiting = waiting or await ticks.poll(
+                context.batch_limit, 0.01 if shard.due(interval) else _POLL_SECONDS
+            )
+            answers, seconds = (
+                await context.compute(self._answer, shard, waiting) if waiting else (Answers(), 0)
+            )
+            waiting = waiting[len(answers.records) :]
+            offset = waiting[0].offset if waiting else ticks.position
+
+            due, snapshots = shard.due(interval), None
+            stale = offset != shard.checkpoint.offset and time.monotonic() - checkpointed >= interval
+            if due or stale or answers.changes_symbols:
+                snapshots = await context.compute(
+                    shard.snapshots, answers.seeded, due, _SAVING_SHARE * seconds
+                )
+                checkpointed = time.monotonic()
+            if snapshots is not None or offset != self._offset:
+                await writer.commit(shard, offset, answers, snapshots)
+                self._offset = offset
+                context.metrics.committed(self.status, answers, snapshots or {})
+            self.status.progress(lag=max(0, ticks.end - offset))
+
+    def _answer(self, shard: Shard, records: list[ConsumerRecord]) -> tuple[Answers, float]:
+        context, began = self._context, time.perf_counter()
+        answers = shard.answer(records, self._room(), context.claims, context.seeds)
+        seconds = time.perf_counter() - began
+        context.pace(len(answers.records), seconds)
+        return answers, seconds
+
+    async def _save_everything(self, shard: Shard, writer: Writer) -> None:
+        """Leave the next owner nothing to recompute."""
+        while shard.unsaved or shard.checkpoint.offset != self._offset:
+            snapshots = await self._context.compute(shard.snapshots, [], shard.due(0), _SAVING_SECONDS)
+            await writer.commit(shard, self._offset, Answers(), snapshots)
+            self._context.metrics.committed(self.status, Answers(), snapshots)
+            self.status.progress()

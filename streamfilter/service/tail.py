@@ -1,0 +1,108 @@
+"""Subscribe to estimates: a table of the latest on a terminal, or every one as JSON lines."""
+
+from __future__ import annotations
+
+import asyncio
+import sys
+from collections.abc import AsyncGenerator, Collection, Mapping
+from contextlib import aclosing, suppress
+
+import msgspec
+from aiokafka import TopicPartition
+from rich.console import Console
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
+
+from streamfilter.errors import printable
+from streamfilter.messages import Estimate
+from streamfilter.service.clients import Cluster
+from streamfilter.service.topics import partition_count
+
+_DECODER = msgspec.json.Decoder(Estimate)
+_MAX_PAIRS = 3
+_TABLE_MARGIN = 6  # lines of the screen that are not rows
+
+
+async def print_lines(
+    cluster: Cluster, symbols: Collection[str], from_beginning: bool, limit: int | None
+) -> None:
+    """Write each estimate as it was published, one to a line."""
+    topic = cluster.service.output_topic
+    async with (
+        cluster.explaining_failures(),
+        aclosing(_follow(cluster, topic, symbols, from_beginning)) as feed,
+    ):
+        async for values in feed:
+            sys.stdout.buffer.writelines(value + b"\n" for value in values[:limit])
+            sys.stdout.buffer.flush()
+            if limit is not None and (limit := limit - len(values)) <= 0:
+                return
+
+
+async def show_table(cluster: Cluster, symbols: Collection[str]) -> None:
+    """Keep a table of each symbol's latest estimate on the screen."""
+    console = Console()
+    latest: dict[str, Estimate] = {}
+    topic = cluster.service.topics.latest
+    async with cluster.explaining_failures(), aclosing(_follow(cluster, topic, symbols, True)) as feed:
+        await anext(feed)
+        with Live(console=console, get_renderable=lambda: table_of(dict(latest), console.height)):
+            async for values in feed:
+                for value in values:
+                    with suppress(msgspec.DecodeError, UnicodeError):
+                        estimate = _DECODER.decode(value)
+                        latest[estimate.symbol] = estimate
+
+
+async def _follow(
+    cluster: Cluster, topic: str, symbols: Collection[str], from_beginning: bool
+) -> AsyncGenerator[list[bytes], None]:
+    """Yield an empty list once subscribed, then the committed values as they come."""
+    keys = {symbol.encode(errors="replace") for symbol in symbols}
+    async with cluster.admin() as admin:
+        # Subscribing to a topic that is not there yet could create it with the wrong settings.
+        if topic not in await admin.list_topics():
+            print(f"Waiting for a worker to create the topic {topic}", file=sys.stderr)
+            from_beginning = True
+            while topic not in await admin.list_topics():
+                await asyncio.sleep(0.5)
+        partitions = await partition_count(admin, topic)
+    async with cluster.consumer(auto_offset_reset="earliest" if from_beginning else "latest") as consumer:
+        consumer.assign([TopicPartition(topic, number) for number in range(partitions)])
+        yield []
+        while True:
+            for records in (await consumer.getmany(timeout_ms=1000)).values():
+                yield [each.value for each in records if each.value and (not keys or each.key in keys)]
+
+
+def table_of(latest: Mapping[str, Estimate], height: int) -> Table:
+    """Return the table of as many symbols as fit the screen, the busiest if not all."""
+    busiest = sorted(latest.values(), key=lambda each: -each.seq)[: max(1, height - _TABLE_MARGIN)]
+    pairs = list(dict.fromkeys(pair for each in busiest for pair in each.log_bayes_factors))[:_MAX_PAIRS]
+    caption = "down, same, up: the next price" + ("; a/b: log Bayes factor" if pairs else "")
+    if len(busiest) < len(latest):
+        caption += f"; {len(latest) - len(busiest):,} more symbols"
+    table = Table(box=None, caption=caption if latest else "Waiting for estimates", pad_edge=False)
+    table.add_column("symbol", no_wrap=True, max_width=20)
+    for heading in ("trades", "price", "value", "± sd", "down", "same", "up", *pairs):
+        table.add_column(Text(printable(heading)), justify="right", no_wrap=True)
+    for estimate in sorted(busiest, key=lambda each: each.symbol):
+        table.add_row(*map(Text, _cells(estimate, pairs)))
+    return table
+
+
+def _cells(estimate: Estimate, pairs: list[str]) -> list[str]:
+    cells = [printable(estimate.symbol), f"{estimate.seq + 1:,}", f"{estimate.price:.10g}"]
+    value = next((each.state["value"] for each in estimate.models.values() if "value" in each.state), None)
+    cells += [f"{value.mean:.7g}", f"{value.sd:.2g}"] if value else ["", ""]
+    if forecast := estimate.forecast:
+        middle = len(forecast) // 2
+        cells += [
+            f"{share:.1%}"
+            for share in (sum(forecast[:middle]), forecast[middle], sum(forecast[middle + 1 :]))
+        ]
+    else:
+        cells += ["", "", ""]
+    factors = estimate.log_bayes_factors
+    return cells + [f"{factors[pair]:+,.1f}" if pair in factors else "" for pair in pairs]

@@ -1,0 +1,134 @@
+"""A worker: one member of the consumer group, serving the partitions that the group gives it.
+
+The group's consumer reads nothing. Each partition has a reader of its own, so a rebalance does not disturb
+the partitions that stay, and one partition's restore does not hold up the others.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable, Collection, Coroutine
+from typing import Any
+
+from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener, TopicPartition
+from aiokafka.coordinator.assignors.sticky.sticky_assignor import StickyPartitionAssignor
+
+from streamfilter.errors import StreamfilterError
+from streamfilter.service import logs
+from streamfilter.service.clients import BROKER_ERRORS, REFUSALS, describe, root_cause
+from streamfilter.service.context import Context
+from streamfilter.service.partition import Partition, heartbeat_seconds
+
+_RETRY_SECONDS = 1.0
+_METADATA_SECONDS = 15
+
+
+class Worker(ConsumerRebalanceListener):  # type: ignore[misc]
+    """Runs until `context.stopping` is set, or until something needs a person."""
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._partitions: dict[int, tuple[Partition, asyncio.Task[None]]] = {}
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._member: AIOKafkaConsumer | None = None
+        self._failure: BaseException | None = None
+
+    async def run(self) -> None:
+        """Serve, then hand over: finish the transactions, save the state, and only then leave the group."""
+        context = self._context
+        self._start(self._retrying(self._follow_claims))
+        self._start(self._retrying(self._belong))
+        await context.stopping.wait()
+        context.metrics.joined = False
+        logs.info("stopping", "Stopping")
+        if serving := [task for partition, task in self._partitions.values() if partition.status.serving]:
+            await asyncio.wait(serving, timeout=context.service.shutdown_timeout)
+        for task in self._tasks:
+            task.cancel()
+        if self._tasks:
+            await asyncio.wait(self._tasks, timeout=context.service.broker_timeout)
+        if self._failure:
+            raise self._failure
+
+    def _start(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._ended)
+        return task
+
+    def _ended(self, task: asyncio.Task[None]) -> None:
+        self._tasks.discard(task)
+        if not task.cancelled() and (failure := task.exception()):
+            self._fail(failure)
+
+    def _fail(self, failure: BaseException) -> None:
+        self._failure = self._failure or failure
+        self._context.stopping.set()
+
+    async def _retrying(self, work: Callable[[], Awaitable[None]]) -> None:
+        while True:
+            try:
+                await work()
+            except BROKER_ERRORS as error:
+                if isinstance(root_cause(error), REFUSALS):
+                    raise StreamfilterError(f"Kafka refused: {describe(error)}") from None
+                logs.warning("reconnecting", "Lost the broker; connecting again", cause=describe(error))
+                await asyncio.sleep(_RETRY_SECONDS)
+
+    async def _follow_claims(self) -> None:
+        await self._context.claims.follow(self._context.cluster, self._context.knows_claims.set)
+
+    async def _belong(self) -> None:
+        context, service = self._context, self._context.service
+        # Joining takes until every other member has joined or timed out.
+        patience = service.session_timeout + service.broker_timeout
+        async with context.cluster.consumer(
+            group_id=service.group,
+            partition_assignment_strategy=[StickyPartitionAssignor],
+            auto_offset_reset="latest",
+            session_timeout_ms=round(1000 * service.session_timeout),
+            heartbeat_interval_ms=round(1000 * heartbeat_seconds(service.session_timeout)),
+            request_timeout_ms=round(1000 * patience),
+            metadata_max_age_ms=1000 * _METADATA_SECONDS,
+        ) as self._member:
+            self._member.subscribe([service.input_topic], listener=self)
+            try:
+                while True:
+                    async with asyncio.timeout(2 * patience):
+                        await self._member.getmany(timeout_ms=200)  # raises the coordinator's errors
+                    if context.settled.is_set():
+                        context.metrics.in_group_at = time.monotonic()
+            finally:
+                context.settled.clear()
+
+    def on_partitions_revoked(self, revoked: Collection[TopicPartition]) -> None:
+        """Keep serving: most partitions will come back, and a new owner fences those that do not."""
+        self._context.settled.clear()
+
+    def on_partitions_assigned(self, assigned: Collection[TopicPartition]) -> None:
+        """Drop the partitions that have left, and start those that have come."""
+        try:
+            self._reassign(assigned)
+        except Exception as error:  # aiokafka would only log it
+            self._fail(error)
+
+    def _reassign(self, assigned: Collection[TopicPartition]) -> None:
+        context, numbers = self._context, {each.partition for each in assigned}
+        assert self._member is not None
+        self._member.pause(*assigned)
+        for number in self._partitions.keys() - numbers:
+            _, task = self._partitions.pop(number)
+            task.cancel()
+            context.metrics.unwatch(number)
+        if context.stopping.is_set():
+            return
+        for number in sorted(numbers - self._partitions.keys()):
+            partition = Partition(context, number, self._room)
+            self._partitions[number] = (partition, self._start(partition.serve()))
+        logs.info("assigned", "The group has assigned partitions", partitions=sorted(numbers))
+        context.metrics.joined = True
+        context.settled.set()
+
+    def _room(self) -> int:
+        return self._context.service.max_symbols - self._context.metrics.symbols()
