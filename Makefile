@@ -30,3 +30,12 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/lint-imports
 
 include deploy/kafka.mk
+
+# Each symbol is drawn from another model, which the scores and Bayes factors should then pick out.
+.PHONY: demo
+demo: $(VENV)/.has-report $(VENV)/.kernels
+	$(BIN)/replay simulate --model fm,osv,aop --symbols SIM-FM,SIM-OSV,SIM-AOP --trades 15000 --mean-wait 1.56 \
+		--out build/demo/ticks.csv --truth build/demo/truth.json
+	$(BIN)/replay build/demo/ticks.csv --tz America/New_York \
+		--out build/demo/estimates.parquet --summary build/demo/summary.json --report build/demo/report.html
+	@echo "Open $(CURDIR)/build/demo/report.html in a browser."
