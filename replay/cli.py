@@ -7,12 +7,13 @@ import signal
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
+from itertools import takewhile
 from typing import NoReturn
 
 from cyclopts import App, CycloptsError
 
 from replay.command import replay
-from streamfilter.errors import StreamfilterError, printable
+from streamfilter.errors import StreamfilterError, nearest, printable
 
 _COMMANDS = {
     "replay.convert:convert": "Turn files of any supported kind into one file of clean ticks.",
@@ -43,6 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     tokens = list(sys.argv[1:] if arguments is None else arguments)
     try:
+        _refuse_unknown_flags(tokens)
         app(tokens or ["--help"], exit_on_error=False, print_error=False)
     except CycloptsError as error:
         _fail(f"{' '.join(str(error).split())} See --help.", status=2)
@@ -60,6 +62,18 @@ def main(arguments: Sequence[str] | None = None) -> None:
         _fail(": ".join(str(part) for part in (error.filename, error.strerror or error) if part))
     finally:
         signal.signal(signal.SIGTERM, previous)
+
+
+def _refuse_unknown_flags(tokens: list[str]) -> None:
+    """Since - is a file, the parser would take a misspelt flag for one too."""
+    _, apps, rest = app.parse_commands(tokens)
+    if apps[-1].default_command is None or {"--help", "-h", "--version"}.intersection(tokens):
+        return
+    known = [name for argument in apps[-1].assemble_argument_collection() for name in argument.names]
+    for token in takewhile(lambda token: token != "--", rest):
+        flag = token.partition("=")[0]
+        if flag.startswith("--") and flag not in known:
+            _fail(f"there is no flag {flag}; {nearest(flag, known)}", status=2)
 
 
 def _missing_extra(error: ImportError) -> str:

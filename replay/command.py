@@ -98,11 +98,11 @@ class Configuration:
 
 
 def replay(
-    files: Annotated[list[str], Parameter(negative=())],
+    files: Annotated[list[str], Parameter(allow_leading_hyphen=True, negative=())],
     /,
     *,
-    configuration: Configuration = Configuration(),  # noqa: B008
-    outputs: Outputs = Outputs(),  # noqa: B008
+    configuration: Configuration = Configuration(),
+    outputs: Outputs = Outputs(),
     reading: ReadOptions = ReadOptions(),  # noqa: B008
     load_state: Annotated[Path | None, Parameter(group="Models")] = None,
     jobs: int = 1,

@@ -154,7 +154,7 @@ class _Replay:
                 if missing := sorted(model.needed_fields().difference(self._stream.schema)):
                     raise InputError(
                         f"the model {name} has a covariate that needs {', '.join(missing)}, which the trades "
-                        f"of {symbol} lack; remove the covariate, or supply it with --columns, --quotes or --sign"
+                        f"of {symbol} lack; remove the covariate, or see --columns, --quotes and --sign"
                     )
 
     def _receive(self, sent: _Sent) -> None:

@@ -72,7 +72,7 @@ class WarmStart:
                     f"the state of {symbol} has already seen this trade or later ones; "
                     "trades will count twice, and the scores will flatter the models"
                 )
-                return self._awaited.clear()
+                self._awaited.clear()
             self._awaited.discard(symbol)
 
 
