@@ -43,6 +43,7 @@ _ENOUGH_MOVED = 0.7  # a move ends when this share of the particles has been rep
 _POOR_ACCEPTANCE = 0.25
 _PACE = 32
 _IMMEDIATE_ROWS = 64
+_HISTORY_FLOATS = 2**17  # shortens the window of a likelihood with many covariates
 
 
 class Tuning(NamedTuple):
@@ -56,7 +57,11 @@ class Tuning(NamedTuple):
     def state_bytes(self, parameters: int, latent_rows: int) -> int:
         """Return about the most that is held, leaving out a textbook history, which has no bound."""
         clouds = self.particles * (24 * (parameters + 2) + 20 * latent_rows)
-        return clouds + (0 if math.isinf(self.window) else int(5 * self.window) * (parameters + LEADING))
+        return clouds + (
+            0
+            if math.isinf(self.window)
+            else 5 * min(int(self.window) * (parameters + LEADING), _HISTORY_FLOATS)
+        )
 
 
 class Ibis(Stateful):
@@ -78,18 +83,15 @@ class Ibis(Stateful):
     ) -> None:
         self.likelihood, self.generator, self._tuning = likelihood, generator, tuning
         self._space = space = likelihood.space
-        # Forgetting happens at anchors, so a short memory needs frequent ones.
-        forgets_after = max(tuning.memory / 8, 128) if tuning.window < math.inf else math.inf
-        self._window = min(tuning.window, forgets_after, 2.0**60)
         self._vague = Gaussian(space.prior_mean, np.diag(1 / space.prior_sd))
-        self._freedom = 10.0 + 4 * len(space)
+        self._freedom = 20.0 + 6 * len(space)
         self._work = likelihood.new_work(tuning.particles)
 
         self.anchor: list[Floats] | None = list(prior) if prior else None
         self.fit: list[Floats] = list(prior or self._vague)  # the latest Gaussian summary
         self.history = np.zeros((0, LEADING + likelihood.covariates), dtype=np.float32)
         self.skip = 0  # stored rows from before the anchor, kept only to warm the latent state
-        self.dropped = 0 if prior is None else YOUTH  # observations that the anchor stands for
+        self.dropped = 0  # observations that the anchor stands for
         self.trades = 0  # since the anchor
         self.counters = np.array([0, 0, 0, self._key(), 0])
         self.sums = np.array([0.0, 1.0, 0.0])
@@ -104,7 +106,7 @@ class Ibis(Stateful):
         log_predictive = np.zeros(len(rows))
         forecasts = np.empty((len(rows), self.likelihood.outputs(ahead.shape[1])))
         feed, counters = (rows, ahead, log_predictive, forecasts), self.counters
-        if not len(self.history):
+        if not (len(self.history) or self.dropped):
             rows[0, RESTART] = 1
         counters[CURSOR] = done = 0
         while done < len(rows):
@@ -137,13 +139,26 @@ class Ibis(Stateful):
     def _stored(self) -> Singles:
         return self.history[: self.counters[STORED]]
 
+    @property
+    def _window(self) -> int:
+        """How many rows to store before the next anchor."""
+        tuning = self._tuning
+        if math.isinf(tuning.window):
+            return 2**60
+        # Forgetting happens at anchors, so a memory needs many of them, and they make moves cheap. Only the
+        # first must wait, for the posterior to become Gaussian.
+        share = 64 if self.anchor else 12
+        return int(
+            min(tuning.window, max(min(tuning.memory / share, _HISTORY_FLOATS / self.history.shape[1]), 128))
+        )
+
     def _set_stops(self) -> None:
         """Tell the kernel when it must hand back."""
         stored = int(self.counters[STORED])
         if stored == len(self.history):
-            room = max(min(stored, self.skip + int(self._window) - stored), 128)
-            self.history = np.pad(self.history, ((0, room), (0, 0)))
-        due = self.shadow.arrival if self.steps else self.skip + int(self._window)
+            room = max(min(max(stored, 1024), self.skip + self._window - stored), 128)
+            self.history = np.concatenate([self.history, np.zeros((room, self.history.shape[1]), np.float32)])
+        due = self.shadow.arrival if self.steps else self.skip + self._window
         self.counters[STOP_AT] = min(due, len(self.history))
         self.sums[LEAST_ESS] = 0.0 if self.steps else self._tuning.ess_threshold
 
@@ -264,7 +279,7 @@ class Ibis(Stateful):
         # A small step of the walk refreshes a particle less than an independent draw does.
         self.unmoved *= 1 - (accepted / 2 if self.walking else accepted)
         self.walking = not self.walking and accepted < _POOR_ACCEPTANCE
-        young = self.dropped + self.counters[STORED] < YOUTH
+        young = not self.anchor and self.counters[STORED] < YOUTH
         if self.unmoved > 1 - _ENOUGH_MOVED and self.steps < (_YOUNG_STEPS if young else _STEPS):
             self._begin_step()
         else:
@@ -299,6 +314,6 @@ class Ibis(Stateful):
         stored = int(self.counters[STORED])
         self.dropped += stored - self.skip
         self.counters[STORED] = self.skip = min(self.likelihood.burn_in, stored)
-        self.history[: self.skip] = self.history[stored - self.skip : stored].copy()
+        self.history = self.history[stored - self.skip : stored].copy()
         self.trades = 0
         self._draw_from_prior()

@@ -37,10 +37,10 @@ class IbisSettings(ModelSettings, frozen=True, kw_only=True):
         Literal["streaming", "textbook"],
         Meta(description="textbook keeps all history and moves at once: exact, but its cost grows for ever"),
     ] = "streaming"
-    window: Annotated[int, Meta(ge=128, description="Observations kept between two anchors")] = 2048
+    window: Annotated[int, Meta(ge=128, description="The most observations kept between two anchors")] = 8192
     ess_threshold: Annotated[
         float, Meta(ge=0.05, le=0.95, description="Effective share of the particles below which they move")
-    ] = 0.7
+    ] = 0.5
 
     def tuning(self, particles: int, memory: float = math.inf) -> Tuning:
         """Return these settings as IBIS takes them."""

@@ -12,6 +12,7 @@ _KINDS: dict[str, str | type[ModelSettings]] = {
     "binomial": "streamfilter.models.ad:BinomialSettings",
     "aop": "streamfilter.models.probit:ProbitSettings",
     "op": "streamfilter.models.probit:ProbitSettings",
+    "counts": "streamfilter.models.counts:CountsSettings",
     "osv": "streamfilter.models.osv:OsvSettings",
     "osvt": "streamfilter.models.osv:OsvSettings",
 }

@@ -58,6 +58,8 @@ SERIES = {
     "log_spread": Series("log(1 + spread)", _QUOTES),
     "mid_distance": Series("asinh of the ticks from the mid-quote up to the price", _QUOTES),
     "at_quote": Series("1 if the price is still the bid or the ask", _QUOTES),
+    "to_bid": Series("ticks from the price down to the bid", _QUOTES),
+    "to_ask": Series("ticks from the price up to the ask", _QUOTES),
     "imbalance": Series("(bid_size − ask_size) / their sum", ("bid_size", "ask_size")),
     "log_bid_size": Series("log of the size at the best bid", ("bid_size",)),
     "log_ask_size": Series("log of the size at the best ask", ("ask_size",)),
@@ -71,14 +73,11 @@ COLUMNS = {name: column for column, name in enumerate(SERIES)}
 ACTIVE, SIGN, UP, CHANGE, MAGNITUDE, LOG_MOVE, SIGNED_MOVE = range(7)
 OUTCOME_SERIES = 7  # the columns before this one are 0 at lags that reach past a session's start
 LOG_DURATION, ZERO_DURATION, LOG_SIZE, RELATIVE_SIZE, PACE, _DIRECTION, _REST = range(7, 14)
-_ACTIVITY, _MOVE, _STRETCH, _SESSION_AGE, _SIDE, _BUY = (
-    COLUMNS[name] for name in ("activity_fast", "move_fast", "stretch_fast", "session_age", "side", "buy")
-)
-_SPREAD, _LOG_SPREAD, _MID_DISTANCE, _AT_QUOTE, _IMBALANCE, _LOG_BID_SIZE, _BID_GAP, _ASK_GAP = (
-    *range(_BUY + 1, _BUY + 7),
-    COLUMNS["bid_gap"],
-    COLUMNS["ask_gap"],
-)
+_ACTIVITY, _MOVE, _STRETCH = (COLUMNS[f"{name}_fast"] for name in ("activity", "move", "stretch"))
+_SESSION_AGE, _SIDE, _BUY, _SPREAD, _LOG_SPREAD = (COLUMNS["session_age"] + step for step in range(5))
+_MID_DISTANCE, _AT_QUOTE, _TO_BID, _TO_ASK = (COLUMNS["mid_distance"] + step for step in range(4))
+_IMBALANCE, _LOG_BID_SIZE = COLUMNS["imbalance"], COLUMNS["log_bid_size"]
+_BID_GAP, _ASK_GAP = COLUMNS["bid_gap"], COLUMNS["ask_gap"]
 _BOOK_SIZES = (ticks.BID_SIZE, ticks.ASK_SIZE, ticks.BID2_SIZE, ticks.ASK2_SIZE)
 
 # What is carried from trade to trade, beside the series' own last values.
@@ -182,6 +181,8 @@ def _follow_book(fields: Floats, tick_size: float, latest: Floats) -> None:
         latest[_LOG_SPREAD] = math.log1p(latest[_SPREAD])
         latest[_MID_DISTANCE] = math.asinh(max((price - bid / 2 - ask / 2) / tick_size, -1e15))
         latest[_AT_QUOTE] = min(abs(price - bid), abs(price - ask)) < 0.25 * tick_size
+        latest[_TO_BID] = min(max((price - bid) / tick_size, -1e6), 1e6)
+        latest[_TO_ASK] = min(max((ask - price) / tick_size, -1e6), 1e6)
     bids, asks = fields[ticks.BID_SIZE], fields[ticks.ASK_SIZE]
     if bids > 0 and asks > 0:
         latest[_IMBALANCE] = (bids - asks) / (bids + asks)
