@@ -90,6 +90,8 @@ def _cells(lines: Lines, dialect: Dialect, types: Mapping[str, pl.DataType]) -> 
         if cells.height != lines.count or (not dialect.omits_blanks and _has_short(cells, data, delimiter)):
             break
         cells = cells.with_columns(numbered(lines.first, lines.count))
+        if b'"' in data:
+            cells = cells.with_columns(pl.col(pl.String).replace("", None))
         if all(cells[name].has_nulls() for name in texts):
             cells = cells.filter(pl.any_horizontal(pl.col(list(texts)).is_not_null()))
         return cells

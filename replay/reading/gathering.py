@@ -22,7 +22,7 @@ from replay.reading.rows import Rows
 from replay.reading.selection import Selection, symbols_in
 from replay.reading.sources import Source, open_sources
 from replay.reading.spool import Spool
-from replay.reading.tables import Table
+from replay.reading.tables import SAMPLE_ROWS, Table
 from replay.reading.vendors import LOBSTER, is_lobster_book
 from streamfilter.errors import InputError, printable
 
@@ -102,7 +102,7 @@ class Gatherer:
         self._seen.add(_identity(source))
         note = self._noter(source.basename)
         with open_table(source, self._options, note) as table, ExitStack() as stack:
-            if table is None or table.sample.is_empty():
+            if table is None or _is_empty(table):
                 return note("has no rows")
             if (quotes or not self._options.columns) and is_lobster_book(table, self._options):
                 return self._meet_book(path, source, quotes=quotes)
@@ -172,6 +172,12 @@ class Gatherer:
             self.quotes.add(frame)
         self.quotes.local_zones.add(rows.times.local_zone)
         ordering.report(note)
+
+
+def _is_empty(table: Table) -> bool:
+    if table.sample.is_empty() and any(block.cells.height for block in table.blocks({})):
+        raise InputError(f"its first {SAMPLE_ROWS:,} rows are blank; remove them")
+    return table.sample.is_empty()
 
 
 def _identity(source: Source) -> str:

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import polars as pl
 
+from replay.reading.columns import plain
 from replay.reading.numbers import ABSENT
 from replay.reading.tables import Table, as_text, mapped, words
 from replay.reading.vendors import CLEAN, TRUTHS, Layout
@@ -39,9 +40,18 @@ def without_doubtful(layout: Layout, table: Table, chosen: set[str], note: Calla
         doubts["symbol"] = "it is blank"
     if "id" in roles and "id" not in chosen and _is_not_an_id(table.sample, layout):
         doubts["id"] = "different trades share its values, so it is not a trade id"
+    elif "id" in roles.keys() - chosen and layout.kind != CLEAN and _has_several_venues(table):
+        doubts["id"] = "each exchange numbers its trades apart, so it is not unique"
     for role, why in doubts.items():
         note(f"left out {table.label(roles.pop(role))}: {why}")
     return replace(layout, roles=roles)
+
+
+def _has_several_venues(table: Table) -> bool:
+    venues = [
+        at for at, name in enumerate(table.header or ()) if plain(name) in ("exchange", "venue", "ex", "mic")
+    ]
+    return any(len(words(table.sample.to_series(at))) > 1 for at in venues)
 
 
 def _is_not_an_id(sample: pl.DataFrame, layout: Layout) -> bool:
@@ -112,9 +122,9 @@ def corrections(cells: pl.DataFrame, layout: Layout) -> pl.Series | None:
 def ids(column: pl.Series) -> pl.Series:
     """Return whole numbers if every id is one, else text."""
     whole = column.cast(pl.Int64, strict=False)
-    plain = column.dtype.is_integer() or column.str.contains("^(0|[1-9][0-9]*)$").all()
+    bare = column.dtype.is_integer() or column.str.contains("^(0|[1-9][0-9]*)$").all()
     return (
-        whole if plain and whole.count() == column.count() and (whole >= 0).all() else column.cast(pl.String)
+        whole if bare and whole.count() == column.count() and (whole >= 0).all() else column.cast(pl.String)
     )
 
 

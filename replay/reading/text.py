@@ -6,6 +6,7 @@ import codecs
 import re
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from itertools import chain, pairwise
 from typing import IO
 
 import numpy as np
@@ -62,18 +63,18 @@ def read_lines(stream: IO[bytes], head: bytes, encoding: str | None, first: int 
     if _codec(encoding).name not in ("utf-8", "utf-8-sig"):
         pieces = _transcoded(pieces, encoding)
     rest = b""
-    for piece in _with_line_feeds(pieces):
+    for piece, following in pairwise(chain(filter(None, _with_line_feeds(pieces)), [b""])):
         data = rest + piece
         _refuse_long_lines(data, first)
-        end = _end_of_rows(data)
+        if not following:
+            # Some Windows programs end a file with Ctrl-Z.
+            data = data.rstrip(b"\x1a\n") + b"\n"
+        end = _end_of_rows(data) if following else len(data)
         rest = data[end:]
         if end:
             lines = Lines(_without_marks(data[:end]), first)
             first += lines.count
             yield lines
-    # Some Windows programs end a file with Ctrl-Z.
-    if rest := _without_marks(rest).rstrip(b"\x1a\0\n"):
-        yield Lines(rest + b"\n", first)
 
 
 def as_utf8(lines: Lines, note: Callable[[str], None]) -> Lines:

@@ -93,7 +93,7 @@ class Times:
 
     def _is_numeric(self, column: pl.Series) -> bool:
         first = self._numbers.tidy(column.drop_nulls().head(200))
-        return self._counting is not None or first.cast(pl.Float64, strict=False).count() > first.len() / 2
+        return self._counting is not None or first.cast(pl.Float64, strict=False).count() > first.count() / 2
 
     def _numeric(self, column: pl.Series, cells: pl.DataFrame) -> pl.Series:
         if column.dtype == pl.String:

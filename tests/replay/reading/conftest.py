@@ -1,0 +1,45 @@
+from types import SimpleNamespace
+
+import polars as pl
+import pytest
+
+from replay.reading import ReadOptions, read_ticks
+
+
+@pytest.fixture(scope="session")
+def read():
+    """Read sources to the end, and return the ticks, their origins, the unread rows and the notes."""
+
+    def read(*sources, **flags):
+        notes = []
+        with read_ticks([str(each) for each in sources], ReadOptions(**flags), notes.append) as stream:
+            chunks = list(stream)
+        return SimpleNamespace(
+            ticks=pl.concat(chunk.frame for chunk in chunks),
+            origins=pl.concat(chunk.origins for chunk in chunks),
+            unread=[row for chunk in chunks for row in chunk.unread],
+            notes="\n".join(notes),
+            chunks=chunks,
+        )
+
+    return read
+
+
+@pytest.fixture(scope="session")
+def file(tmp_path_factory):
+    """Write text or bytes to a file in a new folder, or beside an earlier file."""
+
+    def file(content, name="trades.csv", beside=None):
+        path = (beside.parent if beside else tmp_path_factory.mktemp("read")) / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return file
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Put the edges of blocks and pages everywhere in a small file."""
+    monkeypatch.setattr("replay.reading.text.BLOCK_BYTES", 700)
+    monkeypatch.setattr("replay.reading.spool._OVERLAPPING_PAGE_ROWS", 7)
+    monkeypatch.setattr("replay.reading.spool._MERGE_ROWS", 20)
