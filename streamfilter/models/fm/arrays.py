@@ -11,17 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamfilter.numerics.compile import Floats, Integers, Singles
+from streamfilter.numerics.compile import Floats, Integers, Singles, inline
 
 # Rows of `coefficients`. The drift and the volatility are those at the reference price.
 DRIFT, DRIFT_SLOPE, VOLATILITY, VOLATILITY_SLOPE, TRADE_SD, RHO, DECAY = range(7)
 SWITCH_RATE, LOG_RATE, RATE_SLOPE, COEFFICIENTS = range(7, 11)
 # Rows of `work`, which carries nothing from one trade to the next.
-MEAN, VARIANCE, STEP_MEAN, STEP_VARIANCE, LIKELIHOOD, TOTAL, FIRST, SECOND, WORK = range(9)
+MEAN, VARIANCE, STEP_MEAN, STEP_VARIANCE, STEP_REACH, LIKELIHOOD, TOTAL, FIRST, SECOND, WORK = range(10)
 
-PADDING = 3  # zero rows after the last in use, so that the convolution can take four at a time
 FORECAST_NODES = 512
-VECTOR = 64  # a loop of a multiple of this length has no slow remainder
+VECTOR = 64  # cells come in multiples of this, so that no loop has a slow remainder
 
 _INTEGERS = (
     "anchor",  # the price level from which nodes are numbered
@@ -65,10 +64,29 @@ class Filter(NamedTuple):
     edges: Integers  # the largest change in ticks of each outcome but the last
     # Scratch
     predicted: Singles  # like `density`
-    taps: Singles  # (2 × nodes, lanes) the probabilities of the value's steps
+    taps: Singles  # (2 × nodes, VECTOR) the probabilities of the value's steps
     work: Singles  # (WORK, lanes)
     lines: Singles  # (2, enough) for the forecast
     sums: Floats  # (4, enough)
+
+
+@inline
+def lane_count(f: Filter) -> int:
+    """The number of lanes, in a form that shows the compiler that it is a multiple of VECTOR."""
+    return len(f.weights) & -VECTOR
+
+
+@inline
+def cell_count(f: Filter) -> int:
+    """The number of cells, likewise."""
+    return len(f.base) & -VECTOR
+
+
+@inline
+def fill(row: Singles, value: float) -> None:
+    """Set every lane of a row."""
+    for lane in range(len(row) & -VECTOR):
+        row[lane] = value
 
 
 def aligned_zeros(rows: int, columns: int) -> Singles:
@@ -86,7 +104,7 @@ def allocate(
     line = (FORECAST_NODES + nodes) // VECTOR * VECTOR + 6 * VECTOR
     return Filter(
         np.zeros(1, dtype=SCALARS),
-        aligned_zeros(nodes + PADDING, lanes),
+        aligned_zeros(nodes, lanes),
         np.zeros(lanes),
         np.zeros(cells),
         aligned_zeros(COEFFICIENTS, lanes),
@@ -94,7 +112,7 @@ def allocate(
         tally,
         np.array([-edge for edge in reversed(bins)] + [edge - 1 for edge in bins], dtype=np.int64),
         aligned_zeros(nodes, lanes),
-        aligned_zeros(2 * nodes + PADDING, lanes),
+        aligned_zeros(2 * nodes, VECTOR),
         aligned_zeros(WORK, lanes),
         aligned_zeros(2, line),
         np.zeros((4, line)),
@@ -103,4 +121,4 @@ def allocate(
 
 def filter_bytes(nodes: int, lanes: int) -> int:
     """Return about how much memory `allocate` takes."""
-    return lanes * (4 * (4 * nodes + 2 * PADDING + COEFFICIENTS + WORK) + 16) + 40 * (nodes + 1024)
+    return lanes * (4 * (2 * nodes + COEFFICIENTS + WORK) + 16) + 8 * VECTOR * nodes + 40 * (nodes + 1024)

@@ -22,11 +22,14 @@ from streamfilter.models.fm.arrays import (
     VOLATILITY,
     VOLATILITY_SLOPE,
     Filter,
+    cell_count,
+    fill,
+    lane_count,
 )
 from streamfilter.models.fm.clustering import move_probability, move_reach
 from streamfilter.models.fm.propagation import EULER_LIMIT, euler_step
 from streamfilter.models.fm.window import first_value
-from streamfilter.numerics.compile import Floats, Singles, inline, subroutine
+from streamfilter.numerics.compile import Floats, Singles, inline, subroutine, template
 from streamfilter.numerics.elementary import ONE, ZERO, f32, i32, normal_cdf
 
 _MARGINAL, _STEP_CDF = range(2)  # rows of `lines`
@@ -50,15 +53,15 @@ def _whole_vectors(length: int) -> int:
 
 
 @subroutine
-def describe(f: Filter, state: Floats) -> tuple[float, float]:
-    """Write the value's and the volatility's mean and sd in price units. Return the mean drift and ρ."""
+def describe_value(f: Filter, out: Floats) -> None:
+    """Write the value's mean and sd in price units, and keep its marginal for the forecast."""
     s, shares, marginal = f.scalars[0], f.work[FIRST], f.lines[_MARGINAL]
-    for lane in range(len(shares)):
+    for lane in range(lane_count(f)):
         shares[lane] = f.weights[lane] + 1e-20
     total = mean = square = 0.0
     for node in range(s.count):
         mass = ZERO
-        for lane in range(len(shares)):
+        for lane in range(lane_count(f)):
             mass += shares[lane] * f.density[node, lane]
         marginal[node] = mass
         total, mean, square = total + mass, mean + node * float(mass), square + node * node * float(mass)
@@ -66,14 +69,14 @@ def describe(f: Filter, state: Floats) -> tuple[float, float]:
     variance = (max(square / total - mean * mean, 0.0) + 1 / 12) * s.spacing**2
     s.value = first_value(f) + mean * s.spacing
     gap = s.last_level - s.value
-    state[0, 0] = (s.value + s.stray * gap) * s.tick_size
-    state[0, 1] = math.sqrt(variance + s.stray * (1 - s.stray) * gap * gap) * s.tick_size
-    return _average_coefficients(f, state[1])
+    out[0] = (s.value + s.stray * gap) * s.tick_size
+    out[1] = math.sqrt(variance + s.stray * (1 - s.stray) * gap * gap) * s.tick_size
 
 
 @subroutine
-def _average_coefficients(f: Filter, volatility_out: Floats) -> tuple[float, float]:
-    s, cells = f.scalars[0], len(f.base)
+def describe_volatility(f: Filter, out: Floats) -> tuple[float, float]:
+    """Write the volatility's mean and sd in price units. Return the mean drift and ρ."""
+    s, cells = f.scalars[0], cell_count(f)
     distance = s.value - s.reference
     drift = rho = mean = square = 0.0
     for state in range(s.states):
@@ -92,8 +95,8 @@ def _average_coefficients(f: Filter, volatility_out: Floats) -> tuple[float, flo
         mean += volatility
         f.sums[_WEIGHT, state] = weight
         f.sums[_VOLATILITY, state], f.sums[_TRADE_SD, state] = volatility / weight, trade_sd / weight
-    volatility_out[0] = mean * s.tick_size
-    volatility_out[1] = math.sqrt(max(square - mean * mean, 0.0)) * s.tick_size
+    out[0] = mean * s.tick_size
+    out[1] = math.sqrt(max(square - mean * mean, 0.0)) * s.tick_size
     return drift, rho
 
 
@@ -120,7 +123,7 @@ def _choose_groups(f: Filter, drift: float, rho: float, longest_wait: float) -> 
     return Groups(first, math.floor(high / width) - first + 1, width), spacing
 
 
-@subroutine
+@template
 def _merge_nodes(f: Filter, spacing: float) -> tuple[int, int]:
     """Bring the marginal to this spacing, pad it with zeros, and return its first node and its length."""
     s, marginal = f.scalars[0], f.lines[_MARGINAL]
@@ -137,21 +140,21 @@ def _merge_nodes(f: Filter, spacing: float) -> tuple[int, int]:
     return origin, _whole_vectors(count)
 
 
-@subroutine
+@template
 def _add_step_cdf(line: Singles, longest: float, mean: float, variance: float, chance: float) -> None:
     """Add `chance` times P(step ≤ longest − i) to each `line[i]`, in nodes."""
     weight = f32(chance)
     if variance < EULER_LIMIT:
         centre, death, birth = euler_step(f32(mean), f32(variance))
         top = f32(longest - centre)
-        for index in range(len(line)):
+        for index in range(len(line) & -VECTOR):
             step = top - f32(i32(index))
             near = ONE - birth if step == ZERO else death if step == -ONE else ZERO
             line[index] += weight * (ONE if step > ZERO else near)
     else:
         # Sheppard's correction makes these the sums of a Gaussian sampled at the nodes.
         top, precision = f32(longest + 0.5 - mean), f32(1 / math.sqrt(variance - 1 / 12))
-        for index in range(len(line)):
+        for index in range(len(line) & -VECTOR):
             line[index] += weight * normal_cdf((top - f32(i32(index))) * precision)
 
 
@@ -163,8 +166,7 @@ def _spread_value(
     origin, count = _merge_nodes(f, spacing)
     stride = int(groups.width / spacing)
     line = f.lines[_STEP_CDF, : _whole_vectors(groups.number * stride + count)]
-    for index in range(len(line)):
-        line[index] = ZERO
+    fill(line, ZERO)
     longest = float((groups.first + groups.number - 1) * stride - 1 - origin)
     for state in range(f.scalars[0].states):
         for scenario, wait in enumerate(waits):
@@ -174,7 +176,7 @@ def _spread_value(
     f.sums[_BELOW, 0], f.sums[_BELOW, groups.number] = 0.0, 1.0
     for group in range(1, groups.number):
         shifted, below = line[(groups.number - 1 - group) * stride :], ZERO
-        for node in range(count):
+        for node in range(count & -VECTOR):
             below += f.lines[_MARGINAL, node] * shifted[node]
         f.sums[_BELOW, group] = below
 
@@ -192,17 +194,17 @@ def _discount_groups(sums: Floats, groups: Groups, rho: float) -> None:
         sums[_FROM_LEFT, group + 1], sums[_FROM_RIGHT, mirror] = left, right
 
 
-@subroutine
+@inline
 def _noisy_cdf(sums: Floats, groups: Groups, rho: float, position: int) -> float:
     """Return the probability that the rounded value plus the noise is at most this far above the anchor."""
     group = min(max(math.floor(position / groups.width) - groups.first, 0), groups.number - 1)
     under = position + 1 - int((groups.first + group) * groups.width)
     over = int(groups.width) - under
     if under <= 0:
-        return float(0.5 * rho ** (1 - under) * sums[_FROM_RIGHT, 0])
+        return float(0.5 * rho ** (1.0 - under) * sums[_FROM_RIGHT, 0])
     if over < 0:
-        return float(1 - 0.5 * rho ** (1 - over) * sums[_FROM_LEFT, groups.number])
-    rising, falling = rho**under, rho**over
+        return float(1 - 0.5 * rho ** (1.0 - over) * sums[_FROM_LEFT, groups.number])
+    rising, falling = rho ** float(under), rho ** float(over)
     inside = (under + 0.5 * rho * (rising - falling) / (1 - rho)) / groups.width
     crossing = 0.5 * rho * (falling * sums[_FROM_RIGHT, group + 1] - rising * sums[_FROM_LEFT, group])
     return float(sums[_BELOW, group] + inside * (sums[_BELOW, group + 1] - sums[_BELOW, group]) + crossing)
@@ -221,9 +223,9 @@ def _price_cdf(f: Filter, groups: Groups, rho: float, level: int) -> float:
     return total
 
 
-@subroutine
+@template
 def forecast(f: Filter, drift: float, rho: float, waits: Floats, chances: Floats, out: Floats) -> None:
-    """Write the probabilities of the next outcome. `describe` must have run just before."""
+    """Write the probabilities of the next outcome. Both descriptions must have run just before."""
     s, longest_wait = f.scalars[0], 0.0
     for wait in waits:
         longest_wait = max(longest_wait, wait)

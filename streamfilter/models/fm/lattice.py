@@ -41,7 +41,7 @@ class Rule(NamedTuple):
 
 def default_cells(dimensions: int) -> int:
     """Return enough cells to integrate over this many parameters."""
-    return 1 if not dimensions else 64 if dimensions <= 4 else 128 if dimensions == 5 else 256
+    return 64 if dimensions <= 4 else 128 if dimensions <= 6 else 256
 
 
 def moments(points: Floats, weights: Floats) -> Gaussian:

@@ -13,7 +13,7 @@ from streamfilter.models.fm import arrays, clustering, lattice
 from streamfilter.models.fm.lattice import Gaussian
 from streamfilter.models.fm.parameters import Values, state_scores
 from streamfilter.models.fm.recursion import advance
-from streamfilter.numerics.compile import Floats, single_threaded
+from streamfilter.numerics.compile import Floats, Integers, single_threaded
 from streamfilter.stateful import State
 from streamfilter.tape.trades import Trades
 
@@ -88,12 +88,20 @@ class FmModel(Model):
             self._prior = self._laid_on = Gaussian(
                 *self._space.prior(self._reference, self._settings.fitted_prior)
             )
-            self._filter.base[:] = self._rule.weights if self._rule else 1 / len(self._filter.base)
+            self._filter.base[:] = self._rule.weights if self._rule else self._uniform_weights()
             self._by_state()[:] = self._filter.base / self._settings.volatility_states
         else:
             clustering.clear_tally(self._filter.tally)
             self._revise(min(1.0, _KEPT_OVER_NEW_TICK_SIZE / min(self._scalars["seen"], self._memory)))
         self._lay_cells()
+
+    def _own_cells(self) -> Integers:
+        """Return which of the user's cells each of ours is. Some come twice, to fill the last vector."""
+        return np.arange(len(self._filter.base)) % math.prod(map(len, self._settings.lattice.values()))
+
+    def _uniform_weights(self) -> Floats:
+        copies = np.bincount(self._own_cells())
+        return 1 / (len(copies) * copies[self._own_cells()])
 
     def _by_state(self) -> Floats:
         return self._filter.weights.reshape(self._settings.volatility_states, -1)
@@ -108,7 +116,8 @@ class FmModel(Model):
         weights, by_state = self._cell_weights(), self._by_state()
         self._scalars["age"] = 0
         if not self._rule:
-            by_state *= weights ** (kept - 1) / (weights**kept).sum()
+            by_state *= (weights / self._filter.base) ** (kept - 1)
+            by_state /= by_state.sum()
             return
         posterior = lattice.posterior_gaussian(self._rule, self._laid_on, weights)
         before, self._laid_on = self._laid_on, lattice.forget(posterior, self._prior, kept)
@@ -128,9 +137,7 @@ class FmModel(Model):
         else:
             points, learned = np.zeros(0), self._space.learned
             axes = np.meshgrid(*(self._settings.lattice[name] for name in learned), indexing="ij")
-            given = {
-                self._space.general[name]: axis.ravel() for name, axis in zip(learned, axes, strict=True)
-            }
+            given = dict(zip(learned, (axis.ravel()[self._own_cells()] for axis in axes), strict=True))
             self._values = self._space.complete(given, len(self._filter.base))
         self._scalars["reference"] = self._reference / self._tick_size
         self._write_coefficients()

@@ -12,10 +12,20 @@ import math
 
 import numpy as np
 
-from streamfilter.models.fm.arrays import DECAY, FIRST, LIKELIHOOD, RHO, SECOND, STEP_VARIANCE, TOTAL, Filter
+from streamfilter.models.fm.arrays import (
+    DECAY,
+    FIRST,
+    LIKELIHOOD,
+    RHO,
+    SECOND,
+    STEP_VARIANCE,
+    TOTAL,
+    Filter,
+    fill,
+    lane_count,
+)
 from streamfilter.models.fm.clustering import move_probability, move_reach
-from streamfilter.models.fm.window import fill
-from streamfilter.numerics.compile import inline, subroutine
+from streamfilter.numerics.compile import inline, subroutine, template
 from streamfilter.numerics.elementary import HALF, ONE, ZERO, Single, at_least, exp, f32, i32
 from streamfilter.numerics.intrinsics import bits_of, from_bits
 
@@ -34,26 +44,26 @@ def noise_reach(f: Filter) -> float:
     """Return the distance from the value beyond which a price is less likely than a jump."""
     decays = f.coefficients[DECAY]
     slowest, mean = i32(bits_of(decays[0])), 0.0
-    for lane in range(len(decays)):
+    for lane in range(lane_count(f)):
         slowest = min(slowest, bits_of(decays[lane]))
         mean += f.weights[lane] * decays[lane]
     # Under a wide prior, the noisiest cell would make the window too coarse for all the others.
     return float(math.floor(_LOG_NEGLIGIBLE / max(from_bits(slowest), mean / 2)) + move_reach(f.moves))
 
 
-@subroutine
+@template
 def _add_noise(f: Filter, lowest: float, width: float, chance: float) -> None:
     """Add to LIKELIHOOD `chance` times the mean of P(V = v) over `width` ticks from v = `lowest`."""
     likelihood, decays, spans = f.work[LIKELIHOOD], f.coefficients[DECAY], f.work[FIRST]
     highest, scale = lowest + width - 1, f32(chance / width)
     if lowest <= 0 <= highest:
         above, below = f32(highest + 1), f32(1 - lowest)
-        for lane in range(len(decays)):
+        for lane in range(lane_count(f)):
             outside = HALF * (_power(decays[lane], above) + _power(decays[lane], below))
             likelihood[lane] += scale * (ONE - outside)
     else:
         nearest = f32(min(abs(lowest), abs(highest)))
-        for lane in range(len(decays)):
+        for lane in range(lane_count(f)):
             likelihood[lane] += scale * spans[lane] * _power(decays[lane], nearest)
 
 
@@ -63,20 +73,20 @@ def weigh_nodes(f: Filter, level: int) -> None:
     s, predicted, decays = f.scalars[0], f.predicted, f.coefficients[DECAY]
     likelihood, totals, spans = f.work[LIKELIHOOD], f.work[TOTAL], f.work[FIRST]
     width, reach = max(s.spacing, 1.0), move_reach(f.moves)
-    for lane in range(len(decays)):
+    for lane in range(lane_count(f)):
         spans[lane] = HALF * (ONE - _power(decays[lane], f32(width)))
-    fill(f.work, TOTAL, ZERO)
+    fill(f.work[TOTAL], ZERO)
     weighed_tick = math.inf
     for node in range(s.count):
         tick = np.floor((s.origin + node) * s.spacing)
         if tick != weighed_tick:
             weighed_tick = tick
-            fill(f.work, LIKELIHOOD, f32(1e-20))
+            fill(f.work[LIKELIHOOD], f32(1e-20))
             for move in range(-reach, reach + 1):
                 chance = move_probability(f.moves, level - move, move, s.alpha, s.beta)
                 if chance > 0:
                     _add_noise(f, tick - (level - move - s.anchor), width, chance)
-        for lane in range(len(decays)):
+        for lane in range(lane_count(f)):
             predicted[node, lane] *= likelihood[lane]
             totals[lane] += predicted[node, lane]
 
@@ -88,14 +98,14 @@ def weigh_lanes(f: Filter, level: int) -> None:
     distance = f32(abs(level - s.last_level))
     side = HALF if distance else ONE
     strayed, jumped = f32((1 - s.jump_probability) * s.stray), f32(s.jump_probability)
-    for lane in range(len(elsewhere)):
+    for lane in range(lane_count(f)):
         noise = (ONE - table[RHO, lane]) * _power(table[DECAY, lane], distance)
         # A jump's scale grows with the lane's own, so that cells laid far too low still learn to rise.
         scale = ONE + np.sqrt(f.work[STEP_VARIANCE, lane])
         jump = scale / (scale + distance) / (scale + distance + ONE)
         elsewhere[lane] = side * (strayed * noise + jumped * jump)
     stayed, total, stray = (1 - s.jump_probability) * (1 - s.stray), 0.0, 0.0
-    for lane in range(len(elsewhere)):
+    for lane in range(lane_count(f)):
         stray += f.weights[lane] * elsewhere[lane]
         f.weights[lane] *= stayed * f.work[TOTAL, lane] + elsewhere[lane] + 1e-60
         total += f.weights[lane]
@@ -106,9 +116,9 @@ def weigh_lanes(f: Filter, level: int) -> None:
 def normalise(f: Filter) -> float:
     """Make the weights sum to one, and return the log of what they summed to."""
     weights, total = f.weights, 0.0
-    for lane in range(len(weights)):
+    for lane in range(lane_count(f)):
         total += weights[lane]
     scale = 1 / total
-    for lane in range(len(weights)):
+    for lane in range(lane_count(f)):
         weights[lane] = weights[lane] * scale + _LEAST_WEIGHT
     return math.log(total)

@@ -79,8 +79,9 @@ class Space:
         return mean, covariance
 
     def complete(self, learned: Values, cells: int) -> Values:
-        """Add the parameters that are not learned."""
-        return {name: np.full(cells, value) for name, value in self._given.items()} | learned
+        """Return all the parameters, given the learned ones under the process's own names."""
+        given = {name: np.full(cells, value) for name, value in self._given.items()}
+        return given | {self.general[name]: values for name, values in learned.items()}
 
     def decode(self, points: Floats, reference: float) -> Values:
         """Return the parameters at (cells, coordinates) points."""

@@ -16,26 +16,32 @@ from streamfilter.models.fm.arrays import (
     FIRST,
     LOG_RATE,
     MEAN,
-    PADDING,
     RATE_SLOPE,
     SECOND,
     STEP_MEAN,
+    STEP_REACH,
     STEP_VARIANCE,
     SWITCH_RATE,
     TOTAL,
     TRADE_SD,
     VARIANCE,
+    VECTOR,
     VOLATILITY,
     VOLATILITY_SLOPE,
     Filter,
+    cell_count,
+    fill,
+    lane_count,
 )
-from streamfilter.models.fm.window import FLOOR, fill, first_value, measure_lanes
-from streamfilter.numerics.compile import Singles, inline, subroutine
+from streamfilter.models.fm.convolution import add_products
+from streamfilter.models.fm.window import FLOOR, first_value
+from streamfilter.numerics.compile import Singles, inline, subroutine, template
 from streamfilter.numerics.elementary import HALF, ONE, ZERO, Single, at_least, at_most, clip, exp, f32, i32
 from streamfilter.numerics.intrinsics import bits_of, from_bits
 
 EULER_LIMIT = f32(0.5)
 _STEP_SDS = f32(5.5)
+_GAUSSIAN_PEAK = f32(1 / math.sqrt(2 * math.pi))
 _LONGEST_STEP = f32(1e12)
 
 
@@ -45,13 +51,21 @@ def _relative_growth(x: Single) -> Single:
     return ONE + x * (HALF + x * f32(1 / 6)) if abs(x) < f32(0.03) else (exp(x) - ONE) / x
 
 
+@inline
+def _largest(row: Singles) -> float:
+    """Positive floats sort as their bits do, and a maximum of integers vectorises."""
+    bits = i32(0)
+    for lane in range(len(row) & -VECTOR):
+        bits = max(bits, bits_of(row[lane]))
+    return float(from_bits(bits))
+
+
 @subroutine
 def measure_steps(f: Filter, wait: float) -> float:
-    """Find each lane's STEP_MEAN and STEP_VARIANCE over a wait. Return how far any lane's value can go."""
+    """From the lanes' moments, find their steps' over a wait. Return how far any lane's value can go."""
     s, table, work = f.scalars[0], f.coefficients, f.work
-    measure_lanes(f)
     start, seconds = f32(first_value(f) - s.reference), f32(wait)
-    for lane in range(work.shape[1]):
+    for lane in range(lane_count(f)):
         distance, slope = start + work[MEAN, lane], table[DRIFT_SLOPE, lane]
         exponent = at_most(slope * seconds, ONE)
         drift = table[DRIFT, lane] + slope * distance
@@ -61,14 +75,13 @@ def measure_steps(f: Filter, wait: float) -> float:
         diffused = volatility * volatility * seconds + f32(2) * exponent * work[VARIANCE, lane]
         variance = diffused * _relative_growth(f32(2) * exponent) + table[TRADE_SD, lane] ** 2
         work[STEP_VARIANCE, lane] = at_most(at_least(variance, ZERO), _LONGEST_STEP * _LONGEST_STEP)
-    # Positive floats sort as their bits do, and a maximum of integers vectorises.
-    furthest, typical = i32(0), 0.0
-    for lane in range(work.shape[1]):
+    typical = 0.0
+    for lane in range(lane_count(f)):
         sd = np.sqrt(work[STEP_VARIANCE, lane])
-        furthest = max(furthest, bits_of(abs(work[STEP_MEAN, lane]) + _STEP_SDS * sd))
+        work[STEP_REACH, lane] = abs(work[STEP_MEAN, lane]) + _STEP_SDS * sd
         typical += f.weights[lane] * sd
     s.typical_step += (min(typical, 8 * s.typical_step + 0.01) - s.typical_step) / min(s.seen + 1, 64)
-    return float(from_bits(furthest))
+    return _largest(work[STEP_REACH])
 
 
 @inline
@@ -80,74 +93,67 @@ def euler_step(mean: Single, variance: Single) -> tuple[Single, Single, Single]:
     return centre, HALF * (either - rest), HALF * (either + rest)
 
 
-@subroutine
-def _fill_taps(f: Filter, longest: int, count: int) -> None:
-    """Write the probabilities of `count` steps, in nodes, from the `longest` downwards."""
-    taps, work, per_tick = f.taps, f.work, f32(1 / f.scalars[0].spacing)
-    means, variances, precisions = work[MEAN], work[VARIANCE], work[FIRST]
-    for lane in range(len(means)):
-        means[lane] = work[STEP_MEAN, lane] * per_tick
-        variances[lane] = work[STEP_VARIANCE, lane] * per_tick * per_tick
-        precisions[lane] = ONE / np.sqrt(at_least(variances[lane], EULER_LIMIT))
+@inline
+def _step_probability(step: Single, mean: Single, variance: Single, precision: Single) -> Single:
+    centre, death, birth = euler_step(mean, variance)
+    beside = birth if step > centre else death
+    euler = ONE - death - birth if step == centre else beside if abs(step - centre) == ONE else ZERO
+    z = (step - mean) * precision
+    gaussian = _GAUSSIAN_PEAK * precision * exp(at_least(-HALF * z * z, f32(-40)))
+    return at_least(euler if variance < EULER_LIMIT else gaussian, FLOOR)
+
+
+@template
+def _fill_taps(f: Filter, block: int, longest: int, count: int) -> None:
+    """Write for a block of lanes the probabilities of `count` steps, in nodes, from the `longest` down."""
+    per_tick, precisions = f32(1 / f.scalars[0].spacing), f.work[FIRST]
+    means, variances = f.work[STEP_MEAN, block:], f.work[STEP_VARIANCE, block:]
+    for lane in range(f.taps.shape[1] & -VECTOR):
+        precisions[lane] = ONE / np.sqrt(at_least(variances[lane] * per_tick * per_tick, EULER_LIMIT))
     for row in range(count):
         step = f32(longest - row)
-        for lane in range(len(means)):
-            centre, death, birth = euler_step(means[lane], variances[lane])
-            beside = birth if step > centre else death
-            euler = ONE - death - birth if step == centre else beside if abs(step - centre) == ONE else ZERO
-            z = (step - means[lane]) * precisions[lane]
-            gaussian = f32(0.3989422804) * precisions[lane] * exp(at_least(-HALF * z * z, f32(-40)))
-            taps[row, lane] = at_least(euler if variances[lane] < EULER_LIMIT else gaussian, FLOOR)
-
-
-@inline
-def _add_four(target: Singles, density: Singles, node: int, taps: Singles, tap: int) -> None:
-    for lane in range(len(target)):
-        target[lane] += (
-            density[node, lane] * taps[tap, lane]
-            + density[node + 1, lane] * taps[tap + 1, lane]
-            + density[node + 2, lane] * taps[tap + 2, lane]
-            + density[node + 3, lane] * taps[tap + 3, lane]
-        )
+        for lane in range(f.taps.shape[1] & -VECTOR):
+            mean, variance = means[lane] * per_tick, variances[lane] * per_tick * per_tick
+            f.taps[row, lane] = _step_probability(step, mean, variance, precisions[lane])
 
 
 @subroutine
-def propagate(f: Filter, first: int, count: int, step_reach: float) -> None:
+def propagate(f: Filter, first: int, count: int) -> None:
     """Move the window to `count` nodes from `first`, with the value's distribution there in `predicted`."""
     s = f.scalars[0]
-    shift, reach = first - s.origin, math.ceil(step_reach / s.spacing)
-    longest = min(reach, shift + count - 1)
-    steps = longest - max(-reach, shift - s.count + 1) + 1
-    _fill_taps(f, longest, steps)
-    for row in range(PADDING):
-        fill(f.taps, steps + row, ZERO)
-        fill(f.density, s.count + row, ZERO)
+    shift = first - s.origin
     for target in range(count):
-        fill(f.predicted, target, FLOOR)
-        lag = longest - shift - target  # a source node's tap is this far after it
-        for node in range(max(0, -lag), min(s.count, steps - lag), 4):
-            _add_four(f.predicted[target], f.density, node, f.taps, node + lag)
+        fill(f.predicted[target], FLOOR)
+    for block in range(0, lane_count(f), VECTOR):
+        reach = math.ceil(_largest(f.work[STEP_REACH, block : block + VECTOR]) / s.spacing)
+        longest = min(reach, shift + count - 1)
+        steps = longest - max(-reach, shift - s.count + 1) + 1
+        _fill_taps(f, block, longest, steps)
+        for target in range(count):
+            lag = longest - shift - target  # a source node's tap is this far after it
+            node = max(0, -lag)
+            rows = (node, node + lag, min(s.count, steps - lag) - node)
+            add_products(f.predicted[target], f.density, f.taps, rows, block)
     s.origin, s.count = first, count
 
 
 @subroutine
 def switch_volatility(f: Filter, wait: float) -> None:
     """Let the volatility state be drawn afresh, with the probability that this happens within a wait."""
-    s, weights, cells = f.scalars[0], f.weights, len(f.base)
-    stays, arrives, mixed = f.work[FIRST], f.work[SECOND], f.work[TOTAL, :cells]
-    shares = f.work[MEAN]
+    s, weights, cells = f.scalars[0], f.weights, cell_count(f)
+    stays, arrives, mixed, shares = f.work[FIRST], f.work[SECOND], f.work[TOTAL], f.work[MEAN]
     for cell in range(cells):
         total = 0.0
         for state in range(s.states):
             total += weights[state * cells + cell]
-        switched = -math.expm1(-wait * f.coefficients[SWITCH_RATE, cell]) + 1e-12
+        switched = max(-math.expm1(-wait * (f.coefficients[SWITCH_RATE, cell] + 1e-30)), 1e-15)
         for lane in range(cell, len(weights), cells):
             shares[lane] = max(weights[lane] / total, 1e-15)
             weights[lane] = (1 - switched) * weights[lane] + switched * total / s.states
             arrives[lane] = switched * total / s.states / weights[lane]
             stays[lane] = ONE - arrives[lane]
     for node in range(s.count):
-        fill(f.work, TOTAL, ZERO)
+        fill(mixed[:cells], ZERO)
         for start in range(0, len(weights), cells):
             row, share = f.density[node, start:], shares[start:]
             for cell in range(cells):
@@ -162,13 +168,12 @@ def switch_volatility(f: Filter, wait: float) -> None:
 def weigh_wait(f: Filter, seconds: float, arrivals: float) -> float:
     """Condition on this many trades in this time, by a^arrivals × exp(−a × seconds). Return the log density.
 
-    Within a lane the log of that factor is taken as linear in the value.
+    Within a lane the log of that factor is taken as linear in the value, round the lane's MEAN.
     """
     s, weights, table = f.scalars[0], f.weights, f.coefficients
     means, tilts, totals, log_rates = f.work[MEAN], f.work[FIRST], f.work[TOTAL], f.work[SECOND]
-    measure_lanes(f)
     best, start = -math.inf, first_value(f)
-    for lane in range(len(weights)):
+    for lane in range(lane_count(f)):
         value, slope = max(start + means[lane], 0.5), table[RATE_SLOPE, lane]
         log_rates[lane] = min(table[LOG_RATE, lane] + slope * math.log(value / s.reference), 30.0)
         expected = seconds * math.exp(log_rates[lane])
@@ -177,10 +182,10 @@ def weigh_wait(f: Filter, seconds: float, arrivals: float) -> float:
         best = max(best, weights[lane])
     for node in range(s.count):
         offset = f32(node * s.spacing)
-        for lane in range(len(weights)):
+        for lane in range(lane_count(f)):
             tilt = exp(clip(tilts[lane] * (offset - means[lane]), f32(10)))
             f.predicted[node, lane] = f.density[node, lane] * tilt
             totals[lane] += f.predicted[node, lane]
-    for lane in range(len(weights)):
+    for lane in range(lane_count(f)):
         weights[lane] = math.exp(weights[lane] - best) * totals[lane]
     return best

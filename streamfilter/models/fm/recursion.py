@@ -1,61 +1,55 @@
 """The loop over trades: propagate, update, forecast."""
 
-from streamfilter.models.fm.arrays import TOTAL, Filter
+import math
+
+from streamfilter.models.fm.arrays import Filter, cell_count
 from streamfilter.models.fm.clustering import count_price
-from streamfilter.models.fm.forecast import describe, forecast
+from streamfilter.models.fm.forecast import describe_value, describe_volatility, forecast
 from streamfilter.models.fm.noise import noise_reach, normalise, weigh_lanes, weigh_nodes
 from streamfilter.models.fm.propagation import measure_steps, propagate, switch_volatility, weigh_wait
-from streamfilter.models.fm.window import fill, open_window, plan_window, settle
-from streamfilter.numerics.compile import Flags, Floats, Integers, kernel, subroutine
-from streamfilter.numerics.elementary import ZERO
+from streamfilter.models.fm.window import measure_lanes, open_window, plan_window, settle
+from streamfilter.numerics.compile import Flags, Floats, Integers, kernel, subroutine, template
 from streamfilter.tape.outlook import WAITS
 
 
-@subroutine
-def _restart_value(f: Filter, level: int) -> None:
-    open_window(f, level, noise_reach(f))
-    weigh_nodes(f, level)
-    settle(f)
-
-
-@subroutine
+@template
 def _observe_time(f: Filter, seconds: float, arrivals: float) -> float:
+    measure_lanes(f)
     log_scale = weigh_wait(f, seconds, arrivals)
     settle(f)
     return log_scale + normalise(f)
 
 
-@subroutine
+@template
 def _observe_price(f: Filter, level: int, wait: float) -> float:
-    s = f.scalars[0]
-    step_reach = measure_steps(f, wait)
-    first, count = plan_window(f, level, step_reach, noise_reach(f))
-    if count:
-        propagate(f, first, count, step_reach)
-        weigh_nodes(f, level)
-    else:
-        fill(f.work, TOTAL, ZERO)
+    """Propagate and update, leaving the new density in `predicted`. Return the price's log probability."""
+    measure_lanes(f)
+    first, count = plan_window(f, level, measure_steps(f, wait), noise_reach(f))
+    propagate(f, first, count)
+    weigh_nodes(f, level)
     weigh_lanes(f, level)
-    log_predictive = normalise(f)
-    if count and s.stray < 0.5:
-        settle(f)
-    else:
-        s.jumps += 1
-        _restart_value(f, level)
-    return log_predictive
+    return normalise(f)
 
 
-@subroutine
-def _observe(f: Filter, level: int, wait: float) -> float:
-    """Return the log predictive probability of a trade, having conditioned on it."""
+@template
+def _observe(f: Filter, level: int, wait: float, opens_session: bool) -> float:
+    """Condition on a trade, and return its log predictive probability."""
     s, log_predictive = f.scalars[0], 0.0
+    afresh = opens_session or not s.count
     # Trades that share a time are one arrival. Half of a wait is weighed before the move and half after.
-    timed = s.timed and wait > 0
+    timed = s.timed and wait > 0 and not afresh
     if timed:
         log_predictive += _observe_time(f, wait / 2, 0.0)
-    if s.states > 1 and wait > 0:
-        switch_volatility(f, wait)
-    log_predictive += _observe_price(f, level, wait)
+    if s.states > 1 and (wait > 0 or afresh):
+        switch_volatility(f, math.inf if afresh else wait)
+    if not afresh:
+        log_predictive += _observe_price(f, level, wait)
+        afresh = s.stray > 0.5 or not s.count
+        s.jumps += afresh
+    if afresh:
+        open_window(f, level, noise_reach(f))
+        weigh_nodes(f, level)
+    settle(f)
     if timed:
         log_predictive += _observe_time(f, wait / 2, 1.0)
     return log_predictive
@@ -63,11 +57,11 @@ def _observe(f: Filter, level: int, wait: float) -> float:
 
 @subroutine
 def _effective_share(f: Filter) -> float:
-    cells, total = len(f.base), 0.0
+    cells, total = cell_count(f), 0.0
     for cell in range(cells):
         weight = 1e-100
-        for lane in range(cell, len(f.weights), cells):
-            weight += f.weights[lane]
+        for state in range(f.scalars[0].states):
+            weight += f.weights[state * cells + cell]
         total += weight * weight / f.base[cell]
     return 1 / total
 
@@ -90,15 +84,10 @@ def advance(
     """
     s = f.scalars[0]
     for row in range(start, len(levels)):
-        if opens_session[row] or not s.count:
-            if s.states > 1:
-                switch_volatility(f, 1e30)
-            _restart_value(f, levels[row])
-            log_predictive[row] = 0.0
-        else:
-            log_predictive[row] = _observe(f, levels[row], waits[row])
+        log_predictive[row] = _observe(f, levels[row], waits[row], opens_session[row])
         s.last_level, s.seen, s.age = levels[row], s.seen + 1, s.age + 1
-        drift, rho = describe(f, states[row])
+        describe_value(f, states[row, 0])
+        drift, rho = describe_volatility(f, states[row, 1])
         if f.moves.shape[1] > 1:
             s.alpha, s.beta = count_price(f.tally, f.moves, levels[row], s.value)
         forecast(f, drift, rho, outlook[row, :WAITS], outlook[row, WAITS : 2 * WAITS], forecasts[row])

@@ -7,12 +7,12 @@ from collections.abc import Mapping
 from typing import Annotated, Literal
 
 import numpy as np
-from msgspec import Meta
+from msgspec import Meta, field
 
 from streamfilter.errors import nearest
 from streamfilter.models.base import Context, Model, ModelSettings
 from streamfilter.models.fm import clustering, simulation
-from streamfilter.models.fm.arrays import filter_bytes
+from streamfilter.models.fm.arrays import VECTOR, filter_bytes
 from streamfilter.models.fm.lattice import default_cells
 from streamfilter.models.fm.model import FmModel
 from streamfilter.models.fm.parameters import MAX_RHO, PROCESSES, Space
@@ -46,11 +46,13 @@ class FmSettings(ModelSettings, frozen=True, kw_only=True):
         Literal["none", "constant", "volatility", "value"],
         Meta(description="What the rate of trading depends on; none takes the times as given"),
     ] = "none"
-    fixed: Annotated[dict[str, float], Meta(description="Parameters that are not learned")] = {}
+    fixed: Annotated[dict[str, float], Meta(description="Parameters not to learn")] = field(
+        default_factory=dict
+    )
     lattice: Annotated[
         dict[str, tuple[float, ...]],
         Meta(description="Your own values for every learned parameter, with a uniform prior"),
-    ] = {}
+    ] = field(default_factory=dict)
     cells: Annotated[
         Literal[64, 128, 256, 512, 1024, 2048] | None,
         Meta(description="Cells of the self-refining lattice; by default 64 to 256"),
@@ -62,7 +64,7 @@ class FmSettings(ModelSettings, frozen=True, kw_only=True):
         float | None, Meta(description="Ticks between value nodes, a power of two; by default it adapts")
     ] = None
     jump_probability: Annotated[
-        float, Meta(ge=1e-12, le=0.1, description="That the value jumps at a trade")
+        float, Meta(ge=1e-12, le=0.01, description="That the value jumps at a trade")
     ] = 1e-6
 
     def __post_init__(self) -> None:
@@ -87,7 +89,7 @@ class FmSettings(ModelSettings, frozen=True, kw_only=True):
         steps, step = self.clustering, self.value_step
         if steps and (len(steps) != 2 or not 2 <= steps[0] < steps[1] <= MAX_CLUSTER or steps[1] % steps[0]):
             raise ValueError(
-                f"clustering is a step of 2 ticks or more and a multiple of it up to {MAX_CLUSTER}, as [5, 10]"
+                f"clustering is a step of 2 ticks or more, then a multiple of it up to {MAX_CLUSTER}"
             )
         if step is not None and not (FINEST / 4 <= step <= 2**20 and math.frexp(step)[0] == 0.5):
             raise ValueError(f"value_step must be a power of two from {FINEST / 4} up, such as 0.25")
@@ -119,11 +121,11 @@ class FmSettings(ModelSettings, frozen=True, kw_only=True):
         return Space(self.process, names, self.fixed)
 
     def cell_count(self) -> int:
-        """Return the number of parameter cells."""
-        if self.lattice:
-            return math.prod(map(len, self.lattice.values()))
+        """Return the number of parameter cells, with the copies that fill the last vector."""
         dimensions = len(self.space().learned)
-        return self.cells if self.cells and dimensions else default_cells(dimensions)
+        if self.lattice or not dimensions:
+            return -(-math.prod(map(len, self.lattice.values())) // VECTOR) * VECTOR
+        return self.cells or default_cells(dimensions)
 
     def build(self, context: Context) -> Model:
         """Return the model before any trade."""

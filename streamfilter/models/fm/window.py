@@ -7,8 +7,8 @@ double its spacing without moving any mass across one.
 
 import math
 
-from streamfilter.models.fm.arrays import MEAN, TOTAL, VARIANCE, Filter
-from streamfilter.numerics.compile import Singles, inline, subroutine
+from streamfilter.models.fm.arrays import MEAN, TOTAL, VARIANCE, Filter, fill, lane_count
+from streamfilter.numerics.compile import inline, subroutine, template
 from streamfilter.numerics.elementary import ONE, ZERO, at_least, f32
 
 FLOOR = f32(1e-15)  # of a node's probability, so that no product is subnormal and slow
@@ -21,13 +21,6 @@ def first_value(f: Filter) -> float:
     """The value at the middle of the window's first node."""
     s = f.scalars[0]
     return float(s.anchor - 0.5 + (s.origin + 0.5) * s.spacing)
-
-
-@inline
-def fill(rows: Singles, row: int, value: float) -> None:
-    """Set one row to a constant."""
-    for lane in range(rows.shape[1]):
-        rows[row, lane] = value
 
 
 @inline
@@ -58,7 +51,7 @@ def open_window(f: Filter, level: int, noise_reach: float) -> None:
     first, last = _nodes_near(f, level, noise_reach)
     s.origin, s.count = int(first), int(last - first) + 1
     for node in range(s.count):
-        fill(f.predicted, node, ONE)
+        fill(f.predicted[node], ONE)
 
 
 @subroutine
@@ -82,49 +75,49 @@ def plan_window(f: Filter, level: int, step_reach: float, noise_reach: float) ->
             return (int(first), int(count)) if count else (s.origin, 0)
 
 
-@subroutine
+@template
 def _coarsen(f: Filter) -> None:
     s, density = f.scalars[0], f.density
     for node in range(1, s.count):
         target = ((s.origin + node) >> 1) - (s.origin >> 1)
         kept = f32((s.origin + node) & 1)
-        for lane in range(density.shape[1]):
+        for lane in range(lane_count(f)):
             density[target, lane] = kept * density[target, lane] + density[node, lane]
     s.count = ((s.origin + s.count - 1) >> 1) - (s.origin >> 1) + 1
     s.origin, s.spacing = s.origin >> 1, 2 * s.spacing
 
 
-@subroutine
+@template
 def _refine(f: Filter) -> None:
     s, density = f.scalars[0], f.density
     for node in range(2 * s.count - 1, -1, -1):
-        for lane in range(density.shape[1]):
+        for lane in range(lane_count(f)):
             density[node, lane] = f32(0.5) * density[node >> 1, lane]
     s.origin, s.count, s.spacing = 2 * s.origin, 2 * s.count, s.spacing / 2
 
 
-@subroutine
-def _is_negligible(predicted: Singles, node: int, scale: Singles) -> bool:
+@template
+def _is_negligible(f: Filter, node: int) -> bool:
     mass = ZERO
-    for lane in range(len(scale)):
-        mass += predicted[node, lane] * scale[lane]
-    return bool(mass < _NEGLIGIBLE * len(scale))
+    for lane in range(lane_count(f)):
+        mass += f.predicted[node, lane] * f.work[TOTAL, lane]
+    return bool(mass < _NEGLIGIBLE * lane_count(f))
 
 
 @subroutine
 def settle(f: Filter) -> None:
     """Make `predicted` over its lanes' totals the density, less the ends that no lane needs."""
     s, predicted, density, scale = f.scalars[0], f.predicted, f.density, f.work[TOTAL]
-    for lane in range(len(scale)):
+    for lane in range(lane_count(f)):
         scale[lane] = ONE / scale[lane]
     start, stop = 0, s.count
-    while start < stop - 1 and _is_negligible(predicted, start, scale):
+    while start < stop - 1 and _is_negligible(f, start):
         start += 1
-    while start < stop - 1 and _is_negligible(predicted, stop - 1, scale):
+    while start < stop - 1 and _is_negligible(f, stop - 1):
         stop -= 1
     s.origin, s.count = s.origin + start, stop - start
     for node in range(stop - start):
-        for lane in range(len(scale)):
+        for lane in range(lane_count(f)):
             density[node, lane] = at_least(predicted[start + node, lane] * scale[lane], FLOOR)
 
 
@@ -132,13 +125,13 @@ def settle(f: Filter) -> None:
 def measure_lanes(f: Filter) -> None:
     """Find the value's MEAN, from `first_value`, and its VARIANCE in each lane."""
     s, density, mean, variance = f.scalars[0], f.density, f.work[MEAN], f.work[VARIANCE]
-    fill(f.work, MEAN, ZERO)
-    fill(f.work, VARIANCE, ZERO)
+    fill(f.work[MEAN], ZERO)
+    fill(f.work[VARIANCE], ZERO)
     for node in range(s.count):
         offset = f32(node * s.spacing)
-        for lane in range(len(mean)):
+        for lane in range(lane_count(f)):
             moment = offset * density[node, lane]
             mean[lane] += moment
             variance[lane] += offset * moment
-    for lane in range(len(mean)):
+    for lane in range(lane_count(f)):
         variance[lane] = at_least(variance[lane] - mean[lane] * mean[lane], ZERO)
