@@ -13,6 +13,7 @@ from replay.reading.zones import find_zone
 from replay.report import forecasts, learning, market, quality
 from replay.report.page import Section, Table, View, render_page
 from replay.report.recording import MILLISECONDS, SEQ, Recording
+from streamfilter.numerics.compile import Floats
 
 MAX_SYMBOL_VIEWS = 24
 _MAX_SESSIONS_BY_CLOCK = 10
@@ -113,11 +114,20 @@ def _clock(recording: Recording, zone_name: str) -> dict[str, Any]:
     # A trade with a stray time, or the hour that repeats in autumn, must not fold the chart back on itself.
     times = np.array([local(each) for each in rows[:, MILLISECONDS].tolist()])
     ordered = np.minimum.accumulate(times[::-1])[::-1]
-    faithful = (times - ordered).max() < 60_000 and ordered[-1] > ordered[0]
+    closures = [[local(start), local(end)] for start, end in recording.closures if start < end]
+    faithful = (times - ordered).max() < 60_000 and recording.sessions <= _MAX_SESSIONS_BY_CLOCK
     return {
         "seq": rows[:, SEQ],
         "time": ordered,
-        "closures": [[local(start), local(end)] for start, end in recording.closures if start < end],
+        "closures": closures,
         "zone": str(zone),
-        "preferred": bool(faithful and recording.sessions <= _MAX_SESSIONS_BY_CLOCK),
+        "preferred": bool(faithful and _trades_steadily(ordered, closures)),
     }
+
+
+def _trades_steadily(times: Floats, closures: list[list[float]]) -> bool:
+    """Whether the quietest hundredth of the trades leaves most of a time axis to the others."""
+    waits = np.diff(times)
+    for start, end in closures:
+        waits[(times[:-1] <= start) & (start < times[1:])] -= end - start
+    return bool(np.sort(waits)[::-1][: len(waits) // 100].sum() < 0.25 * waits.sum())

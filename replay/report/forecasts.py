@@ -16,6 +16,7 @@ from streamfilter.engine.summary import EVIDENCE_SCALE
 
 _PAIRS_DRAWN = 28
 _FEWEST_IN_A_BIN = 20
+_DASHES = ("solid", "6px,3px", "2px,2px", "dashdot")
 
 
 def _forecasters(recording: Recording) -> list[tuple[str, str]]:
@@ -50,9 +51,9 @@ def _bayes_factors(recording: Recording) -> Chart:
     seq, *columns = recording.factors.rows().T
     # The inverse sinh is straight near zero, where the scale's steps are, and logarithmic beyond.
     traces = [
-        line(pair, seq, np.arcsinh(values, dtype=np.float32), colour(index), 1.4)
+        line(pair, seq, np.arcsinh(values, dtype=np.float32), **_pair_style(recording, pair))
         | {"customdata": values.astype(np.float32), "hovertemplate": "%{customdata:+,.1f}"}
-        for index, (pair, values) in enumerate(zip(recording.pairs, columns[:_PAIRS_DRAWN], strict=False))
+        for pair, values in zip(recording.pairs, columns[:_PAIRS_DRAWN], strict=False)
     ]
     drawn = np.nan_to_num(np.arcsinh(columns[:_PAIRS_DRAWN]))
     span = [min(float(drawn.min()), -3.0) - 0.3, max(float(drawn.max()), 3.0) + 0.3]
@@ -67,6 +68,12 @@ def _bayes_factors(recording: Recording) -> Chart:
     }
     note = "Above zero favours the first of a pair. The bands are weak, positive and strong evidence."
     return Chart("Running log Bayes factors", traces, layout, note, timeline=True)
+
+
+def _pair_style(recording: Recording, pair: str) -> dict[str, Any]:
+    """A pair has the colour of its first model, and its dashes tell the second."""
+    first, second = map(recording.models.index, pair.split("/"))
+    return {"shade": colour(first), "width": 1.4, "dash": _DASHES[(second - first - 1) % len(_DASHES)]}
 
 
 def _evidence_scale() -> dict[str, Any]:

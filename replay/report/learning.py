@@ -13,13 +13,14 @@ from replay.report.traces import SOFT, band, colour, line, settled_range
 from streamfilter.messages import Posterior
 from streamfilter.numerics.compile import Floats
 
-_PARAMETERS_UNFOLDED = 12
+_PARAMETERS_UNFOLDED, _CLEAREST = 12, 8
+_HEALTH_WINDOWS = 50
 _MEASURES = {
     "ess": (
         "Effective share of the particles",
-        "Of each model's weakest cloud, where parameters are published.",
+        "Of each model's weakest cloud: the lowest seen in each stretch.",
     ),
-    "acceptance": ("Metropolis acceptance", "At each model's latest move."),
+    "acceptance": ("Metropolis acceptance", "The lowest seen in each stretch."),
 }
 
 
@@ -39,8 +40,9 @@ def parameters(recording: Recording, summary: dict[str, Any]) -> list[Section]:
 
 def _parameter(name: str, final: Posterior, rows: Floats, shade: str) -> Chart:
     seq, mean, sd = rows[:, 0], *rows[:, 1:].astype(np.float32).T
-    layout = {"yaxis": settled_range(mean, sd) | {"nticks": 4, "zerolinecolor": SOFT}}
-    return Chart(name, band(name, seq, mean, sd, shade), layout, scores.with_error(final), "small", True)
+    traces = band(name, seq, mean, sd, shade)
+    layout = {"yaxis": settled_range(traces) | {"nticks": 4, "zerolinecolor": SOFT}}
+    return Chart(name, traces, layout, scores.with_error(final), "small", True)
 
 
 def _fold(model: str, charts: dict[str, Chart], final: dict[str, Posterior]) -> list[Section]:
@@ -49,7 +51,7 @@ def _fold(model: str, charts: dict[str, Chart], final: dict[str, Posterior]) -> 
         return [Section(title, list(charts.values()), note)]
     # A parameter without an sd is fixed, and tells nothing.
     distances = {name: abs(each.mean) / each.sd if each.sd else 0.0 for name, each in final.items()}
-    clearest = sorted(charts, key=lambda name: -distances[name])[:_PARAMETERS_UNFOLDED]
+    clearest = sorted(charts, key=lambda name: -distances[name])[:_CLEAREST]
     rest = [chart for name, chart in charts.items() if name not in clearest]
     note += f" These are the {len(clearest)} of {len(charts)} that lie the most sds from zero."
     return [
@@ -66,7 +68,7 @@ def health(recording: Recording, summary: dict[str, Any], faults: list[dict[str,
             for index, name in enumerate(recording.models)
         ]
         traces = [
-            line(name, *_columns(path.rows()), colour(index), 1.1) for index, name, path in paths if path
+            line(name, *_lowest(path.rows()), colour(index), 1.1) for index, name, path in paths if path
         ]
         if traces:
             layout = {"yaxis": {"range": [0, 1.02], "tickformat": ".0%", "hoverformat": ".0%"}}
@@ -80,8 +82,11 @@ def health(recording: Recording, summary: dict[str, Any], faults: list[dict[str,
     return Section("Sampler health", panels)
 
 
-def _columns(rows: Floats) -> tuple[Floats, Floats]:
-    return rows[:, 0], rows[:, 1]
+def _lowest(rows: Floats) -> tuple[Floats, Floats]:
+    """These measures swing with every move, and only their troughs are a worry."""
+    windows = np.array_split(rows, min(len(rows), _HEALTH_WINDOWS))
+    lows = np.array([window[window[:, 1].argmin()] for window in windows])
+    return lows[:, 0], lows[:, 1]
 
 
 def _counts(models: dict[str, Any]) -> Table:

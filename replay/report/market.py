@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from replay.report.page import Chart, Section
+from replay.report.page import Chart, Section, Size, Trace
 from replay.report.recording import PRICE, SEQ, SQUARED_CHANGES, VALUE, VALUE_SD, Recording
 from replay.report.traces import INK, SOFT, band, colour, line, settled_range
 from streamfilter.numerics.compile import Floats
@@ -23,12 +23,11 @@ def prices(recording: Recording, summary: dict[str, Any]) -> Section:
     if not summary["models"]:
         note = "Too few distinct prices to be sure of the tick size, so no model ran; give --tick-size."
     title = "Trades, and the filtered value with its 95% band" if recording.valued_by else "Trades"
-    return Section(
-        "Price", [Chart(title, [trades, *_value(recording, rows)], _PRICE_AXIS, note, "tall", True)]
-    )
+    whole = Chart(title, [trades, *_value(recording, rows)], _PRICE_AXIS, note, "most", timeline=True)
+    return Section("Price", [whole, _close_up(recording)])
 
 
-def _value(recording: Recording, rows: Floats) -> list[dict[str, Any]]:
+def _value(recording: Recording, rows: Floats) -> list[Trace]:
     if recording.valued_by is None:
         return []
     shade = colour(recording.models.index(recording.valued_by))
@@ -40,44 +39,37 @@ def _close_up(recording: Recording) -> Chart:
     dots = line("trades", rows[:, SEQ], rows[:, PRICE], INK) | {"mode": "markers", "marker": {"size": 3.5}}
     layout = _PRICE_AXIS | {"xaxis": {"tickformat": ",d"}, "hovermode": "x unified"}
     traces = [*_value(recording, rows), dots]
-    return Chart(f"The last {len(rows)} trades", traces, layout, "Every print, by trade number.")
+    return Chart(f"The last {len(rows)} trades", traces, layout, "Every print, by trade number.", "third")
 
 
 def volatility(recording: Recording) -> Section:
     keys = [key for key in recording.states if "volatility" in key[1]]
-    charts = [_close_up(recording), _realised(recording), *(_state(recording, *key) for key in keys)]
-    charts += _volatility_parameters(recording, {model for model, _ in keys})
-    return Section("Value and volatility", charts)
+    size: Size = "wide" if not keys else "half" if len(keys) % 2 else "third"
+    return Section(
+        "Volatility", [*(_state(recording, *key, size) for key in keys), _realised(recording, size)]
+    )
 
 
 def other_states(recording: Recording) -> Section:
     keys = [key for key in recording.states if "volatility" not in key[1]]
-    return Section("Other latent states", [_state(recording, *key) for key in keys], folded=True)
+    return Section("Other latent states", [_state(recording, *key, "half") for key in keys], folded=True)
 
 
-def _state(recording: Recording, model: str, name: str) -> Chart:
-    seq, mean, sd = recording.states[model, name].rows().T
-    return _path(recording, model, name, "Filtered mean and 95% band.", seq, mean, sd)
+def _state(recording: Recording, model: str, name: str, size: Size) -> Chart:
+    """A state may swing at every trade, so its average over windows is drawn in front of it."""
+    path, shade = recording.states[model, name], colour(recording.models.index(model))
+    seq, swings = path.means.rows().T
+    ends, mean, sd = path.averages()
+    faint = line("at the trade", seq, swings.astype(np.float32), shade, 0.6) | {"opacity": 0.35}
+    low, high, average = band("average", ends, mean, sd, shade, positive="volatility" in name)
+    layout = {"showlegend": False, "yaxis": settled_range([low, high, faint], trim=0.01)}
+    note = "The filtered mean (faint), and its local average and 95% band."
+    return Chart(f"{model}: {name}", [faint, low, high, average], layout, note, size, timeline=True)
 
 
-def _volatility_parameters(recording: Recording, covered: set[str]) -> list[Chart]:
-    """A model of the value whose volatility is constant has it among its parameters."""
-    model = recording.valued_by
-    if model is None or model in covered or "sigma" not in (paths := recording.parameter_paths(model)):
-        return []
-    return [_path(recording, model, "sigma", "Posterior mean and 95% band.", *paths["sigma"].T)]
-
-
-def _path(recording: Recording, model: str, name: str, note: str, *columns: Floats) -> Chart:
-    seq, mean, sd = columns
-    traces = band(name, seq, mean, sd, colour(recording.models.index(model)))
-    layout = {"showlegend": False, "yaxis": settled_range(mean, sd)}
-    return Chart(f"{model}: {name}", traces, layout, note, timeline=True)
-
-
-def _realised(recording: Recording) -> Chart:
-    seq, means = recording.window_means(SQUARED_CHANGES)
-    layout = {"showlegend": False, "yaxis": {"rangemode": "tozero", "exponentformat": "none"}}
-    traces = [line("realised", seq, np.sqrt(means), SOFT, shape="vh")]
+def _realised(recording: Recording, size: Size) -> Chart:
+    seq, means = recording.tallies.window_means()
+    layout = {"showlegend": False, "yaxis": {"rangemode": "tozero"}}
+    traces = [line("realised", seq, np.sqrt(means[:, SQUARED_CHANGES]), SOFT, shape="vh")]
     note = "Root mean square price change per trade, bounce included."
-    return Chart("Realised volatility", traces, layout, note, timeline=True)
+    return Chart("Realised volatility", traces, layout, note, size, timeline=True)

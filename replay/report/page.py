@@ -24,7 +24,7 @@ from streamfilter.errors import printable
 
 __all__ = ["Chart", "Section", "Table", "View", "label", "render_page"]
 
-Size = Literal["tall", "wide", "half", "third", "small"]
+Size = Literal["wide", "most", "half", "third", "small"]  # of a row: all, 2/3, 1/2, 1/3, 1/4
 Trace = dict[str, Any]
 
 _ASSETS = resources.files("replay.report") / "assets"

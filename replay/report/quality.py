@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Any
 
 from replay import scores
@@ -14,19 +15,20 @@ _SHARES = {"between two ticks": OFF_GRID, "at the time of the trade before": SHA
 
 
 def of_tape(recording: Recording) -> list[Chart | Table]:
+    seq, means = recording.tallies.window_means()
     traces = [
-        line(name, *recording.window_means(column), colour(index), shape="vh")
+        line(name, seq, means[:, column], colour(index), shape="vh")
         for index, (name, column) in enumerate(_SHARES.items())
     ]
     layout = {"yaxis": {"rangemode": "tozero", "tickformat": ".0%", "hoverformat": ".1%"}}
-    totals = recording.tallies.rows()[-1]
+    totals = recording.tallies.totals
     rows = [
         ["Accepted trades", f"{recording.trades:,}"],
         ["Trading sessions", f"{recording.sessions:,}"],
         *([f"Trades {name}", f"{totals[column] / recording.trades:.2%}"] for name, column in _SHARES.items()),
         *([f"Tick size from trade {seq:,}", scores.tick_text(size)] for seq, size in recording.tick_sizes),
     ]
-    return [Chart("Share of the trades", traces, layout, timeline=True), Table("The tape", ("", ""), rows)]
+    return [Chart("Share of the trades", traces, layout, timeline=True), Table("The tape", (), rows)]
 
 
 def of_symbol(summary: dict[str, Any], symbol: str) -> list[Chart | Table]:
@@ -45,8 +47,10 @@ def _rejects(counts: dict[str, int], examples: list[dict[str, Any]]) -> list[Cha
     for reason, count in sorted(counts.items(), key=lambda item: -item[1]):
         first = [each for each in examples if each["reason"] == reason][:_LINES_PER_REASON]
         lines = ", ".join(str(each["line"]) for each in first if each["file"] == first[0]["file"])
-        where = f"{first[0]['detail']} (line {lines} of {first[0]['file']})" if first else ""
+        where = f"{first[0]['detail']} (line {lines} of {Path(first[0]['file']).name})" if first else ""
         rows.append([reason, f"{count:,}", where])
     note = "--rejects writes every one with its line."
-    table = Table("Rejected trades", ("reason", "trades", "the first"), rows, note, "wide", words_from=2)
+    table = Table(
+        "Rejected trades", ("reason", "trades", "why, and the first lines"), rows, note, "wide", words_from=2
+    )
     return [table] if rows else []

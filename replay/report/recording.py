@@ -8,20 +8,38 @@ from collections import defaultdict
 import numpy as np
 
 from replay.report.judging import Judge
-from replay.report.thinning import Thinned
+from replay.report.thinning import RunningSums, Thinned
 from streamfilter.engine.results import EstimateRun, ModelTrack
 from streamfilter.engine.scoreboard import Sheet
 from streamfilter.numerics.compile import Floats
 
-CLOSE_UP_TRADES = 200
+CLOSE_UP_TRADES = 150
 MAX_EVENTS = 200
 
 # Columns of `prices`. The value is that of the first model which filters one.
 SEQ, MILLISECONDS, PRICE, VALUE, VALUE_SD = range(5)
-# Columns of `tallies`, after the seq: running sums.
-SQUARED_CHANGES, OFF_GRID, SHARED_TIMES = range(1, 4)
+# Columns of `tallies`.
+SQUARED_CHANGES, OFF_GRID, SHARED_TIMES = range(3)
 
-_PRICE_BUCKETS, _PATH_BUCKETS, _PARAMETER_BUCKETS, _TALLY_BUCKETS = 2000, 600, 200, 160
+_PRICE_BUCKETS, _PATH_BUCKETS, _STATE_BUCKETS, _PARAMETER_BUCKETS, _TALLY_BUCKETS = 2000, 600, 300, 200, 160
+
+
+class StatePath:
+    """A latent state's filtered mean with its extremes, and running sums from which to average it."""
+
+    def __init__(self) -> None:
+        self.means = Thinned(_STATE_BUCKETS, extremes_of=1)
+        self._sums = RunningSums(_STATE_BUCKETS, 3)
+
+    def add(self, seq: Floats, moments: Floats) -> None:
+        self.means.add(np.column_stack([seq, moments[:, 0]]))
+        self._sums.add(seq, np.column_stack([np.isfinite(moments[:, 0]), np.nan_to_num(moments)]))
+
+    def averages(self) -> tuple[Floats, Floats, Floats]:
+        """Return the ends of windows, and the average mean and sd in each where the model had no fault."""
+        ends, means = self._sums.window_means()
+        sound, mean, sd = means[means[:, 0] > 0].T
+        return ends[means[:, 0] > 0], mean / sound, sd / sound
 
 
 class Recording:
@@ -32,7 +50,7 @@ class Recording:
         self.prices = Thinned(_PRICE_BUCKETS, extremes_of=PRICE)
         self.close_up: Floats = np.empty((0, 5))  # the last trades, unthinned
         self.valued_by: str | None = None
-        self.tallies = Thinned(_TALLY_BUCKETS)
+        self.tallies = RunningSums(_TALLY_BUCKETS, 3)
         self.sessions = 1
         self.closures: list[tuple[float, float]] = []  # the milliseconds between which the market was shut
         self.tick_sizes: list[tuple[int, float]] = []  # each from a seq on
@@ -41,10 +59,9 @@ class Recording:
         self.judge: Judge | None = None
         self.gains = Thinned(_PATH_BUCKETS)  # the blend's, then each model's
         self.factors = Thinned(_PATH_BUCKETS)
-        self.states: dict[tuple[str, str], Thinned] = {}  # mean, sd
+        self.states: defaultdict[tuple[str, str], StatePath] = defaultdict(StatePath)
         self.parameters: dict[tuple[str, tuple[str, ...]], Thinned] = {}  # mean and sd of each name
         self.health: dict[tuple[str, str], Thinned] = {}
-        self._totals = np.zeros(3)
         self._last_price, self._last_time = math.nan, -1
 
     def add(self, run: EstimateRun) -> None:
@@ -70,21 +87,19 @@ class Recording:
 
     def _add_tallies(self, run: EstimateRun, seq: Floats) -> None:
         earlier = np.concatenate([[self._last_time], run.ts[:-1]])
-        steps = np.zeros((len(run) + 1, 3))
-        steps[0], steps[1:, SHARED_TIMES - 1] = self._totals, run.ts == earlier
+        steps = np.zeros((len(run), 3))
+        steps[:, SHARED_TIMES] = run.ts == earlier
         changes = np.nan_to_num(np.diff(run.price, prepend=self._last_price))
         if run.sheet is not None:
             levels = run.price / run.tick_size
-            steps[1:, OFF_GRID - 1] = np.abs(levels - np.rint(levels)) > 0.02
+            steps[:, OFF_GRID] = np.abs(levels - np.rint(levels)) > 0.02
             reopens = np.flatnonzero(run.sheet.opens_session & (earlier >= 0))
             changes[reopens] = 0.0
             self.sessions += len(reopens)
             for row in reopens[: MAX_EVENTS - len(self.closures)]:
                 self.closures.append((earlier[row] / 1e6, run.ts[row] / 1e6))
-        steps[1:, SQUARED_CHANGES - 1] = changes**2
-        totals = np.cumsum(steps, axis=0)[1:]
-        self._totals = totals[-1].copy()
-        self.tallies.add(np.column_stack([seq, totals]))
+        steps[:, SQUARED_CHANGES] = changes**2
+        self.tallies.add(seq, steps)
 
     def _add_tick_sizes(self, run: EstimateRun) -> None:
         last = self.tick_sizes[-1][1] if self.tick_sizes else 0.0
@@ -102,8 +117,7 @@ class Recording:
     def _add_track(self, track: ModelTrack, seq: Floats) -> None:
         for column, name in enumerate(track.state_names):
             if (track.name, name) != (self.valued_by, "value"):
-                path = self.states.setdefault((track.name, name), Thinned(_PATH_BUCKETS, extremes_of=1))
-                path.add(np.column_stack([seq, track.state[:, column]]))
+                self.states[track.name, name].add(seq, track.state[:, column])
         for at, report in track.parameters.items():
             row = [at, *(moment for each in report.values() for moment in (each.mean, each.sd))]
             path = self.parameters.setdefault((track.name, tuple(report)), Thinned(_PARAMETER_BUCKETS))
@@ -124,11 +138,3 @@ class Recording:
                     parts[name].append(rows[:, [0, 2 * place + 1, 2 * place + 2]])
         joined = {name: np.concatenate(each) for name, each in parts.items()}
         return {name: rows[np.argsort(rows[:, 0])] for name, rows in joined.items()}
-
-    def window_means(self, column: int) -> tuple[Floats, Floats]:
-        """Return the ends of consecutive windows, and the mean within each of a column of `tallies`."""
-        rows = self.tallies.rows()
-        widths = np.diff(rows[:, SEQ])
-        if len(widths) > 2 and widths[-1] < widths[-2] / 2:
-            rows = np.delete(rows, -2, axis=0)  # A short last window would be mostly noise.
-        return rows[1:, SEQ], np.diff(rows[:, column]) / np.diff(rows[:, SEQ])

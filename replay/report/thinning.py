@@ -44,3 +44,26 @@ class Thinned:
                 keep[holders[np.diff(bucket[holders], prepend=-1) > 0]] = True
         self._parts, self._held = [rows[keep]], int(keep.sum())
         return self._parts[0]
+
+
+class RunningSums:
+    """Sums of columns, kept at enough trades to give their means over windows of equal width."""
+
+    def __init__(self, windows: int, columns: int) -> None:
+        self.totals = np.zeros(columns)
+        self._kept = Thinned(windows)
+
+    def add(self, seq: Floats, steps: Floats) -> None:
+        # Adding in order, from the totals so far, gives the same bits whatever the batches.
+        sums = np.cumsum(np.vstack([self.totals, steps]), axis=0)[1:]
+        self.totals = sums[-1].copy()
+        self._kept.add(np.column_stack([seq, sums]))
+
+    def window_means(self) -> tuple[Floats, Floats]:
+        """Return the seq that ends each window, and (windows, columns) of means."""
+        rows = self._kept.rows()
+        widths = np.diff(rows[:, 0])
+        if len(widths) > 2 and widths[-1] < widths[-2] / 2:
+            rows = np.delete(rows, -2, axis=0)  # A short last window would be mostly noise.
+        gains = np.diff(rows, axis=0)
+        return rows[1:, 0], gains[:, 1:] / gains[:, :1]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -33,23 +34,34 @@ def line(name: str, x: Numbers, y: Numbers, shade: str, width: float = 1.5, **st
     }
 
 
-def band(name: str, x: Numbers, mean: Numbers, sd: Numbers, shade: str) -> list[Trace]:
-    """Return a line within its 95% interval. `shade` is a `colour`."""
+def band(
+    name: str, x: Numbers, mean: Numbers, sd: Numbers, shade: str, positive: bool = False
+) -> list[Trace]:
+    """Return the two edges of a 95% interval, and the line within it. `shade` is a `colour`.
+
+    The interval is that of a normal with these moments, or of a log-normal for what is `positive`.
+    """
     sound = np.isfinite(mean + sd)
-    x, mean, reach = x[sound], mean[sound], Z_95 * sd[sound]
+    x, mean, sd = x[sound], mean[sound], sd[sound]
+    low, high = mean - Z_95 * sd, mean + Z_95 * sd
+    if positive and (mean > 0).all():
+        spread = np.sqrt(np.log1p((sd / mean) ** 2))
+        low, high = (mean * np.exp(reach * spread - spread**2 / 2) for reach in (-Z_95, Z_95))
     edge = {"showlegend": False, "hoverinfo": "skip"}
     return [
-        line(name, x, mean - reach, shade, 0) | edge,
-        line(name, x, mean + reach, shade, 0) | edge | {"fill": "tonexty", "fillcolor": f"{shade}38"},
+        line(name, x, low, shade, 0) | edge,
+        line(name, x, high, shade, 0) | edge | {"fill": "tonexty", "fillcolor": f"{shade}38"},
         line(name, x, mean, shade),
     ]
 
 
-def settled_range(mean: Numbers, sd: Numbers) -> dict[str, Any]:
-    """Return a y axis that fits a band once it has left its prior, whose width would hide the rest."""
-    later = slice(len(mean) // 10, None)
-    ends = np.concatenate([mean[later] - Z_95 * sd[later], mean[later] + Z_95 * sd[later]]).astype(float)
-    ends = ends[np.isfinite(ends)]
-    if not len(ends) or (margin := 0.1 * np.ptp(ends)) == 0:
-        return {}
-    return {"range": [ends.min() - margin, ends.max() + margin]}
+def settled_range(traces: Sequence[Trace], trim: float = 0.0) -> dict[str, Any]:
+    """Return a y axis that fits all but the first tenth, where a prior's width would hide the rest.
+
+    This share of the points may lie beyond each end.
+    """
+    later = np.concatenate([trace["y"][len(trace["y"]) // 10 :] for trace in traces]).astype(float)
+    later = later[np.isfinite(later)]
+    low, high = np.quantile(later, [trim, 1 - trim]) if len(later) else (0.0, 0.0)
+    margin = (0.06 + 20 * trim) * (high - low)
+    return {"range": [max(low - margin, later.min() - 0.06 * (high - low)), high + margin]} if margin else {}

@@ -115,7 +115,7 @@
       hoverlabel: { bgcolor: styled("card"), bordercolor: styled("rule"), font: { color: styled("ink") }, namelength: -1 },
       ...layout,
       xaxis: { ...axis, showgrid: false, zeroline: false, tickangle: 0, spikethickness: 1, ...layout.xaxis },
-      yaxis: { ...axis, hoverformat: ".5~g", ...layout.yaxis },
+      yaxis: { ...axis, hoverformat: ".5~g", exponentformat: "e", minexponent: 6, ...layout.yaxis },
     };
   }
 

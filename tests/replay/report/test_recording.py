@@ -72,6 +72,11 @@ def test_scores_calibration_and_tallies_agree_with_the_messages():
     assert moves[HAPPENED] == rises[COUNT] == sum(outcome != 0 for _, outcome in scored)
     assert rises[HAPPENED] == sum(outcome > 0 for _, outcome in scored)
 
-    totals = recording.tallies.rows()[-1]
+    totals = recording.tallies.totals
     assert totals[SQUARED_CHANGES] == pytest.approx((np.delete(np.diff(ticks["price"]), 1499) ** 2).sum())
     assert (totals[SHARED_TIMES], recording.sessions) == (1500, 2)
+
+    ends, means, _ = recording.states["toy", "volatility"].averages()
+    states = {each.seq: each.models["toy"].state["volatility"].mean for each in estimates if each.models}
+    for (start, end), mean in zip(pairwise(ends.astype(int)), means[1:], strict=True):
+        assert mean == pytest.approx(np.mean([states[seq + 1] for seq in range(start, end)]))
