@@ -10,15 +10,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from streamfilter.numerics.compile import Floats
+from streamfilter.numerics.compile import Floats, Integers
 from streamfilter.numerics.resampling import effective_size
 
 # At a point: the log likelihood, its gradient and its information matrix.
 Expansion = Callable[[Floats], tuple[float, Floats, Floats]]
+
+_TOLERATED_MISFIT = 1.0  # variance of the log densities about a quadratic, beyond which moments do better
+# The trust region, in the units of the points' own spread.
+_LEAST_CURVATURE, _LONGEST_SHIFT = 0.2, 6.0
 
 
 class Gaussian(NamedTuple):
@@ -54,9 +59,18 @@ class Gaussian(NamedTuple):
             standard /= np.sqrt(generator.chisquare(freedom, (count, 1)) / freedom)
         return self.mean + standard @ np.linalg.inv(self.root)
 
-    def log_student_kernel(self, points: Floats, freedom: float) -> Floats:
-        """Return the log density of that Student t, up to a constant."""
-        return -0.5 * (freedom + len(self.mean)) * np.log1p(self.distances(points) / freedom)
+    def log_student_density(self, points: Floats, freedom: float) -> Floats:
+        """Return the normalised log density of that Student t."""
+        power, half = (freedom + len(self.mean)) / 2, len(self.mean) / 2
+        constant = math.lgamma(power) - math.lgamma(freedom / 2) - half * math.log(freedom * math.pi)
+        log_volume: float = np.log(self.root.diagonal()).sum()
+        return constant + log_volume - power * np.log1p(self.distances(points) / freedom)
+
+    def resembles(self, other: Gaussian) -> bool:
+        """Whether the two differ by no more than two fits to samples of one posterior might."""
+        ratios = np.linalg.svd(np.linalg.solve(self.root, other.root), compute_uv=False)
+        near = self.distances(other.mean[None])[0] < 1 + len(self.mean) / 4
+        return bool(near and ratios[0] < 2 and ratios[-1] > 0.5)
 
     def towards(self, other: Gaussian, share: float) -> Gaussian:
         """Return the normalised self^(1 − share) × other^share."""
@@ -84,49 +98,69 @@ def fit_by_newton(expand: Expansion, prior: Gaussian, start: Floats, tolerance: 
     return best
 
 
-def temper(weights: Floats) -> Floats:
-    """Flatten weights until a quarter of the cloud counts, so that a fit follows a shock in stages."""
-    for _ in range(8):
-        if effective_size(weights) >= len(weights) / 4:
+def temper(log_weights: Floats) -> Floats:
+    """Return weights flattened until a third of them count, so that a fit follows a shock in stages."""
+    log_weights = log_weights - log_weights.max()
+    enough = np.isfinite(log_weights).sum() / 3
+    for power in 0.6 ** np.arange(40):
+        weights: Floats = np.exp(power * log_weights)
+        if effective_size(weights) >= enough:
             break
-        weights = weights**0.6
     return weights / weights.sum()  # type: ignore[no-any-return]
 
 
-def fit_moments(points: Floats, weights: Floats, distinct: int, previous: Gaussian) -> Gaussian:
-    """Return the weighted moments. The fewer the `distinct` points, the more `previous` fills the gaps."""
-    mean = weights @ points
+def fit_moments(points: Floats, weights: Floats, previous: Gaussian) -> Gaussian:
+    """Return the weighted moments of distinct points. The fewer they are, the more `previous` fills in."""
+    mean, dimension, size = weights @ points, points.shape[1], effective_size(weights)
     centred = (points - mean) @ previous.root
-    dimension = len(mean)
-    share = max((dimension / (dimension + distinct)) ** 2 / 2, 1e-6)
+    share = max((dimension / (dimension + size)) ** 2, 1e-6)
     covariance = (1 - share) * (centred.T * weights) @ centred + share * np.eye(dimension)
+    # A sample covariance is too small in determinant, and anchor after anchor would compound that.
+    covariance *= 1 + min((dimension + 3) / (2 * size), 1)
     return Gaussian.from_precision(mean, previous.root @ np.linalg.inv(covariance) @ previous.root.T)
 
 
+@cache
+def _pairs(dimension: int) -> tuple[Integers, ...]:
+    return np.triu_indices(dimension)
+
+
 def fit_quadratic(
-    points: Floats, weights: Floats, log_densities: Floats, distinct: int, moments: Gaussian
+    points: Floats, weights: Floats, log_densities: Floats, moments: Gaussian
 ) -> Gaussian | None:
-    """Regress the log densities on a quadratic. Return None if the points are too few or it fits badly."""
+    """Regress the log densities of distinct points on a quadratic, or return None if that does not work.
+
+    The result may lie beyond the points, but only so far: repeated, this is Newton's method in a trust region.
+    """
     dimension = points.shape[1]
-    rows, columns = np.triu_indices(dimension)
+    rows, columns = _pairs(dimension)
     terms = 1 + dimension + len(rows)
-    usable = np.isfinite(log_densities) & (weights > 0)
-    if min(distinct, usable.sum()) < 1.6 * terms:
+    if len(points) < 1.5 * terms:
         return None
-    standard = (points[usable] - moments.mean) @ moments.root
+    standard = (points - moments.mean) @ moments.root
     design = np.column_stack([np.ones(len(standard)), standard, standard[:, rows] * standard[:, columns]])
-    heights, weights = log_densities[usable] - log_densities[usable].max(), weights[usable]
+    heights = log_densities - weights @ log_densities
     weighted = design.T * weights
     fitted = np.linalg.solve(weighted @ design + 1e-9 * np.eye(terms), weighted @ heights)
+    misfit = weights @ np.square(design @ fitted - heights) / (1 - terms / len(points))
+    if not misfit < max(_TOLERATED_MISFIT, 0.02 * weights @ np.square(heights)):
+        return None
     curvature = np.zeros((dimension, dimension))
     curvature[rows, columns] = -fitted[1 + dimension :]
-    curvature += curvature.T
-    misfit = weights @ np.square(design @ fitted - heights) / (1 - terms / distinct)
-    spectrum = np.linalg.eigvalsh(curvature)
-    if not (misfit < 0.6 and spectrum[0] > 0.3 and spectrum[-1] < 4):
-        return None
-    shift = np.linalg.solve(curvature, fitted[1 : 1 + dimension])
-    if shift @ shift > 4:
-        return None
+    spectrum, axes = np.linalg.eigh(curvature + curvature.T)
+    spectrum = np.maximum(spectrum, _LEAST_CURVATURE)
+    shift = axes @ (fitted[1 : 1 + dimension] @ axes / spectrum)
+    shift /= max(1.0, float(np.linalg.norm(shift)) / _LONGEST_SHIFT)
     mean = moments.mean + np.linalg.solve(moments.root.T, shift)
-    return Gaussian.from_precision(mean, moments.root @ curvature @ moments.root.T)
+    return Gaussian.from_precision(mean, moments.root @ (axes * spectrum) @ axes.T @ moments.root.T)
+
+
+def fit_points(points: Floats, log_weights: Floats, log_densities: Floats, previous: Gaussian) -> Gaussian:
+    """Return the best summary that a weighted sample offers."""
+    usable = np.flatnonzero(np.isfinite(log_densities + log_weights))
+    if not len(usable):
+        raise np.linalg.LinAlgError("no point has any weight")
+    _, first, copies = np.unique(points[usable, 0], return_index=True, return_inverse=True)
+    weights, distinct = np.bincount(copies, temper(log_weights[usable])), usable[first]
+    moments = fit_moments(points[distinct], weights, previous)
+    return fit_quadratic(points[distinct], weights, log_densities[distinct], moments) or moments

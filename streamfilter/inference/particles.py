@@ -1,0 +1,98 @@
+"""The live particles of IBIS, and the running estimate of the evidence that their weights give."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from streamfilter.inference.likelihood import DRIFT, ESS, Likelihood
+from streamfilter.numerics.compile import Flags, Floats, Singles, exact_kernel
+from streamfilter.numerics.resampling import effective_size, resample
+from streamfilter.stateful import Stateful
+
+
+class Particles(Stateful):
+    """Weighted parameters, each with its latent state.
+
+    The kernels touch only `latent`, `weights` and `sums`. A particle's log prior plus log likelihood, which
+    a Metropolis step needs, is recovered from how its weight has changed.
+    """
+
+    persisted = ("points", "table", "latent", "weights", "log_bases", "sums", "log_evidence", "variance")
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        self._likelihood = likelihood
+        self.sums = np.array([0.0, 1.0, 0.0])
+
+    def start(self, points: Floats, latent: Singles, log_priors: Floats) -> None:
+        """Begin again from draws of a prior."""
+        self.sums[DRIFT] = 0.0
+        self.log_evidence = self.variance = 0.0  # since the start, up to the last change of particles
+        self._install(points, latent, log_priors, None)
+
+    def moments(self) -> tuple[Floats, Floats]:
+        """Return the weighted means and sds of the parameters, in their own units."""
+        return _moments(self._likelihood.space.natural(self.points), self.weights)
+
+    def log_weights(self) -> Floats:
+        """Return the logs of the weights."""
+        with np.errstate(divide="ignore"):
+            return np.log(self.weights, dtype=np.float64)
+
+    def log_targets(self) -> Floats:
+        """Return each particle's log prior plus log likelihood."""
+        return self.log_bases + self.log_weights() + float(self.sums[DRIFT])
+
+    def resample(self, generator: np.random.Generator) -> None:
+        """Make the weights equal."""
+        self.variance += max(1 / self.sums[ESS] - 1, 0) / len(self.points)
+        ancestors = resample(self.weights.astype(np.float64), generator)
+        self._install(self.points[ancestors], self.latent[:, ancestors], self.log_targets()[ancestors], None)
+
+    def replace(self, chosen: Flags, points: Floats, latent: Singles, log_targets: Floats) -> None:
+        """Put other particles in the chosen places. The weights stay."""
+        self._install(
+            np.where(chosen[:, None], points, self.points),
+            np.where(chosen, latent, self.latent),
+            np.where(chosen, log_targets, self.log_targets()),
+            self.weights,
+        )
+
+    def pool_evidence(self, log_ratios: Floats) -> float:
+        """Combine the evidence with that of an importance sample, and return by how much its log changed.
+
+        The running product of mean weights gathers error at every move, most of it early, and never loses it.
+        The proposals of a step estimate the same quantity afresh, and the two are weighed by their variances.
+        """
+        ratios = np.exp(log_ratios - log_ratios.max())
+        variance = 1 / effective_size(ratios) - 1 / len(ratios) + 1e-9
+        share = self.variance / (self.variance + variance)
+        change = share * (log_ratios.max() + math.log(ratios.mean()) - self.log_evidence - self.sums[DRIFT])
+        self.log_evidence += change
+        self.variance *= 1 - share
+        return float(change)
+
+    def _install(self, points: Floats, latent: Singles, log_targets: Floats, weights: Singles | None) -> None:
+        if weights is None:
+            weights = np.full(len(points), 1 / len(points), dtype=np.float32)
+            self.sums[ESS] = 1.0
+        self.points, self.latent, self.weights = points, np.ascontiguousarray(latent), weights
+        self.table = self._likelihood.table(self._likelihood.space.natural(points))
+        self.log_bases = log_targets - np.log(np.maximum(weights, 1e-30, dtype=np.float64))
+        self.log_evidence += float(self.sums[DRIFT])
+        self.sums[DRIFT] = 0.0
+
+
+@exact_kernel
+def _moments(values: Floats, weights: Singles) -> tuple[Floats, Floats]:
+    means, variances, total = np.zeros(values.shape[1]), np.zeros(values.shape[1]), 0.0
+    for weight in weights:
+        total += weight
+    for particle, weight in enumerate(weights):
+        for column in range(len(means)):
+            means[column] += weight / total * values[particle, column]
+    for particle, weight in enumerate(weights):
+        for column in range(len(means)):
+            variances[column] += weight / total * (values[particle, column] - means[column]) ** 2
+    return means, np.sqrt(variances)
