@@ -71,6 +71,7 @@ def _work_in_child(settings: Settings, publish: Callable[[Reporter], None]) -> N
 def _work(settings: Settings, seeds: Seeds, publish: Callable[[Reporter], None]) -> None:
     _compile(settings)
     gc.freeze()  # Numba leaves so many objects that each full collection would be a pause
+    gc.set_threshold(200_000)  # a batch's objects are freed without it; collecting them cost a third more
     metrics = Metrics(settings.service, settings.models)
     publish(metrics.report)
 
