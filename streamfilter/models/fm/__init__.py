@@ -4,7 +4,8 @@ A price is a hidden diffusion, the value, seen through rounding and trading nois
 the value and the parameters lives on a lattice, and two recursions carry it from trade to trade.
 
     settings, parameters   what is configured, what is learned, and the priors
-    lattice                the parameter cells, and how they follow the posterior
+    lattice, cells         the parameter cells, and how they follow the posterior
+    history                the first trades, which are run again on better cells
     arrays, window         the filter's memory, and the value nodes that follow the price
     propagation, noise     equations (26) and (25)
     clustering, forecast   prices that favour round numbers; the next outcome

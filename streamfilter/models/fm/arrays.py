@@ -32,6 +32,7 @@ _INTEGERS = (
     "seen",  # trades in all
     "age",  # trades since the parameter cells were last revised
     "max_age",
+    "rerun_at",  # the count of trades at which the history is next run again
     "jumps",
 )
 _REALS = (
@@ -45,6 +46,8 @@ _REALS = (
     "ess",
     "min_ess",
     "value",
+    "evidence",  # the log marginal likelihood
+    "owed",  # what a rerun has added to it, and has yet to be published
     "alpha",
     "beta",
 )

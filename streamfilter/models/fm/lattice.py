@@ -140,3 +140,18 @@ def nearest_cells(rule: Rule, laid_on: Gaussian, points: Floats) -> Integers:
     standard = np.linalg.solve(np.linalg.cholesky(laid_on.covariance), (points - laid_on.mean).T).T
     closest: Integers = (standard @ rule.points.T - 0.5 * (rule.points**2).sum(axis=1)).argmax(axis=1)
     return closest
+
+
+def widened_if_far(posterior: Gaussian, laid_on: Gaussian) -> Gaussian:
+    """Return the posterior, unless it is at the cells' edge: then it may be beyond, so look more widely."""
+    move = posterior.mean - laid_on.mean
+    far = move @ np.linalg.solve(laid_on.covariance, move) > (0.8 * _LONGEST_MOVE) ** 2
+    return Gaussian(posterior.mean, 2 * laid_on.covariance) if far else posterior
+
+
+def log_density(gaussian: Gaussian, points: Floats) -> Floats:
+    """Return the log density at each point, less a constant of the dimension."""
+    root = np.linalg.cholesky(gaussian.covariance)
+    standard = np.linalg.solve(root, (points - gaussian.mean).T)
+    densities: Floats = -0.5 * (standard**2).sum(axis=0) - np.log(root.diagonal()).sum()
+    return densities

@@ -8,7 +8,7 @@ from streamfilter.models.fm.forecast import describe_value, describe_volatility,
 from streamfilter.models.fm.noise import noise_reach, normalise, weigh_lanes, weigh_nodes
 from streamfilter.models.fm.propagation import measure_steps, propagate, switch_volatility, weigh_wait
 from streamfilter.models.fm.window import measure_lanes, open_window, plan_window, settle
-from streamfilter.numerics.compile import Flags, Floats, Integers, kernel, subroutine, template
+from streamfilter.numerics.compile import Flags, Floats, Integers, inline, kernel, subroutine, template
 from streamfilter.tape.outlook import WAITS
 
 
@@ -55,6 +55,15 @@ def _observe(f: Filter, level: int, wait: float, opens_session: bool) -> float:
     return log_predictive
 
 
+@inline
+def _publish(f: Filter, log_predictive: float) -> float:
+    """Add what the published evidence is owed, but gradually, so that no probability exceeds one."""
+    s = f.scalars[0]
+    paid = min(s.owed, abs(log_predictive) / 2) if log_predictive else 0.0
+    s.evidence, s.owed = s.evidence + log_predictive, s.owed - paid
+    return float(log_predictive + paid)
+
+
 @subroutine
 def _effective_share(f: Filter) -> float:
     cells, total = cell_count(f), 0.0
@@ -84,7 +93,7 @@ def advance(
     """
     s = f.scalars[0]
     for row in range(start, len(levels)):
-        log_predictive[row] = _observe(f, levels[row], waits[row], opens_session[row])
+        log_predictive[row] = _publish(f, _observe(f, levels[row], waits[row], opens_session[row]))
         s.last_level, s.seen, s.age = levels[row], s.seen + 1, s.age + 1
         describe_value(f, states[row, 0])
         drift, rho = describe_volatility(f, states[row, 1])
@@ -92,6 +101,6 @@ def advance(
             s.alpha, s.beta = count_price(f.tally, f.moves, levels[row], s.value)
         forecast(f, drift, rho, outlook[row, :WAITS], outlook[row, WAITS : 2 * WAITS], forecasts[row])
         s.ess = _effective_share(f)
-        if s.ess < s.min_ess or s.age >= s.max_age:
+        if s.ess < s.min_ess or s.age >= s.max_age or s.seen == s.rerun_at:
             return row + 1
     return 0

@@ -57,6 +57,9 @@ class FmSettings(ModelSettings, frozen=True, kw_only=True):
         Literal[64, 128, 256, 512, 1024, 2048] | None,
         Meta(description="Cells of the self-refining lattice; by default 64 to 256"),
     ] = None
+    history: Annotated[
+        int, Meta(ge=0, description="First trades that are run again as the lattice narrows")
+    ] = 1000
     value_nodes: Annotated[int, Meta(ge=16, le=4096, description="The most nodes in the value's window")] = (
         128
     )
@@ -134,7 +137,9 @@ class FmSettings(ModelSettings, frozen=True, kw_only=True):
     def state_bytes(self, bins: tuple[int, ...]) -> int:
         """Return the size of the lattice and its working space."""
         cells = self.cell_count()
-        return filter_bytes(self.value_nodes, cells * self.volatility_states) + 100 * cells
+        return (
+            filter_bytes(self.value_nodes, cells * self.volatility_states) + 100 * cells + 17 * self.history
+        )
 
     def example_parameters(self, market: Market) -> dict[str, float]:
         """Return the fixed values, and for the rest a value that moves about half a tick a trade."""
