@@ -1,0 +1,99 @@
+import math
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from streamfilter import load_settings
+from studies.streaming import CARRIED, ticks_of
+from tests.models.pinned import ROUNDING, estimates_of, log_likelihoods, model_settings, pin, rows_of
+from tests.models.probit import oracles
+
+X = CARRIED[0]
+# The mean of the regression, its sd, φ and the cutpoints.
+CASES = {
+    "table 2": (0.15, 0.2, 0.1362, (0, 1.1231, 1.9593)),
+    "section 3.2": (1.25, 1.73, 0.5, (0, 1.2, 2.2, 3.1, 4.1, 5.3)),
+    "persistent": (0.1, 0.3, 0.9, (0, 1.1, 2.0)),
+    "alternating": (1.0, 0.3, -0.8, (0, 1.0, 2.0)),
+}
+
+
+def compare(case, count, copies=1, **table):
+    """Return the model's log likelihoods less the oracle's."""
+    intercept, slope, phi, cuts = case
+    generator = np.random.default_rng(1)
+    x = generator.normal(size=count)
+    means = intercept + slope * x
+    categories = oracles.draw(means, phi, cuts, generator)
+    likelihood = model_settings(covariates=[X], **table).likelihood(tuple(range(1, len(cuts) + 1)))
+    values = {"intercept": intercept, X: slope, "phi": phi}
+    values |= {f"cut{index}": cut for index, cut in enumerate(cuts, 1)}
+    exact = oracles.log_likelihood(oracles.aop_forecasts(means, categories, phi, cuts), categories)
+    return log_likelihoods(likelihood, values, rows_of(1, categories, x), copies) - exact
+
+
+def test_the_oracle_is_the_normal_probability_of_a_rectangle():
+    phi, cuts, means = 0.7, (0, 1.5), np.array([0.3, -0.2])
+    first = 1 + phi**2
+    joint = stats.multivariate_normal(
+        [0.3, 0.3 * phi - 0.2], [[first, phi * first], [phi * first, 1 + phi**2 * first]]
+    )
+    found = oracles.log_likelihood(oracles.aop_forecasts(means, [1, 0], phi, cuts), [1, 0])
+    assert math.exp(found) == pytest.approx(joint.cdf([1.5, 0], lower_limit=[0, -np.inf]), abs=1e-4)
+
+
+def test_op_does_not_stray_from_the_equations():
+    assert compare((0.15, 1.0, 0.0, (0, 1.1172, 1.9381)), 500, kind="op")[0] == pytest.approx(
+        0, abs=500 * ROUNDING
+    )
+
+
+@pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+def test_the_quadrature_filter_does_not_stray_from_a_fine_grid(case):
+    assert compare(case, 2000, kind="aop", filter="quadrature")[0] == pytest.approx(0, abs=2000 * ROUNDING)
+
+
+@pytest.mark.parametrize("state_particles", [3, 16])
+@pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+def test_the_particle_filter_is_not_biased(case, state_particles):
+    ratios = np.exp(compare(case, 40, copies=8192, kind="aop", state_particles=state_particles))
+    error = ratios.std() / math.sqrt(len(ratios))
+    assert 0 < error < 0.03
+    assert ratios.mean() == pytest.approx(1, abs=4 * error + 40 * ROUNDING)
+
+
+@pytest.mark.parametrize("name", ["table 2", "section 3.2"])
+def test_the_particle_filter_is_not_too_noisy_for_metropolis(name):
+    """A Metropolis step on an estimated likelihood sticks when the sd of its log passes one."""
+    few, many = (compare(CASES[name], 2000, 128, kind="aop", state_particles=each).std() for each in (16, 64))
+    assert few < 0.5
+    assert many < few / 2  # which is all that independent draws would gain
+
+
+@pytest.mark.parametrize(("kind", "phi", "tolerance"), [("op", 0.0, 3 * ROUNDING), ("aop", 0.5, 0.005)])
+def test_the_forecast_is_the_predictive_distribution_shared_out_by_direction(kind, phi, tolerance):
+    """AOP's forecast takes the last latent value as normal, which is allowed half a percent."""
+    generator = np.random.default_rng(2)
+    x, cuts = generator.normal(size=300), (0, 0.9, 1.8)
+    sizes = oracles.draw(0.2 + 0.5 * x, phi, cuts, generator)
+    values = {"intercept": 0.2, X: 0.5, "cuts": 0.9} | ({"phi": phi} if phi else {})
+    direction = {"covariates": [], "priors": pin({"intercept": 0.4})}
+    table = {"kind": kind, "covariates": [X], "priors": pin(values), "direction": direction}
+    estimates = estimates_of(table, ticks_of(sizes * generator.choice([-1, 1], 300), [x]))
+    exact, up = oracles.aop_forecasts(0.2 + 0.5 * x, sizes, phi, cuts), special.expit(0.4)
+    expected = np.hstack([exact[:, :0:-1] * (1 - up), exact[:, :1], exact[:, 1:] * up])
+    assert np.array([each.forecast for each in estimates[:-1]]) == pytest.approx(expected, abs=tolerance)
+
+
+@pytest.mark.parametrize(
+    ("kind", "means", "ordinate"),
+    [
+        ("aop", [-0.5567, 0.2350, 0.0368, 0.1362, 1.1231, 1.9593], -10.0014),
+        ("op", [-0.5179, 0.2278, 0.0368, 1.1172, 1.9381], -10.1388),
+    ],
+)
+def test_the_preset_has_the_prior_ordinates_of_table_4(kind, means, ordinate):
+    space = load_settings(preset="mueller-czado-aop").models[kind].space((1, 2, 3))
+    point = space.unconstrained(np.array([means]))
+    assert space.log_prior(point)[0] - space.log_slopes(point).sum() == pytest.approx(ordinate, abs=1e-3)

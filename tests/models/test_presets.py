@@ -1,0 +1,50 @@
+"""Every preset, on every clean file of real trades that has the fields it needs."""
+
+import runpy
+
+import numpy as np
+import polars as pl
+import pytest
+
+from streamfilter import Engine, load_settings, simulate
+from streamfilter.config.loading import presets
+
+TRADES = 2200  # past the first anchor
+FILES = ("amzn-2012", "ba-2008", "btc-2020", "es-2013", "ibm-1990", "ibm-1999")
+
+
+def check(settings, ticks):
+    result = Engine(settings).process(ticks)
+    assert not result.faults
+    assert len(result.rejects) < 0.005 * TRADES
+    columns = result.runs[-1].columns(parameters=False)
+    for name in settings.models:
+        forecasts = np.array(
+            [column for key, column in columns.items() if key.startswith(f"{name}.forecast")]
+        )
+        assert forecasts.min() > 0
+        assert forecasts.sum(axis=0) == pytest.approx(1, abs=1e-4)
+        assert -np.inf < columns[f"{name}.log_evidence"][-1] < 0
+    return result
+
+
+@pytest.mark.parametrize("preset", presets())
+def test_no_preset_fails_on_real_trades(preset, sample_data, tmp_path):
+    settings, checker = load_settings(preset=preset), sample_data.parent / "tools" / "check_estimates.py"
+    frames = [
+        pl.read_csv(sample_data / "clean" / f"{name}.csv.gz", n_rows=TRADES, infer_schema_length=TRADES)
+        for name in FILES
+    ]
+    suitable = [frame for frame in frames if settings.needed_fields() <= set(frame.columns)]
+    if not suitable:
+        pytest.skip("no file has the fields that this preset needs")
+    for frame in suitable:
+        result = check(settings, frame)
+        if checker.exists():
+            (tmp_path / "estimates.jsonl").write_bytes(result.json_lines())
+            assert runpy.run_path(checker)["check"](tmp_path / "estimates.jsonl")
+
+
+def test_the_preset_that_needs_two_book_levels_does_not_fail_on_simulated_ones():
+    settings = load_settings(preset="lamprinakou", tick_size=0.01)
+    check(settings, simulate(settings, "activity-time", TRADES).ticks)
