@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import errno
 import gzip
+import os
 import sys
-from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Annotated, cast
 
@@ -58,13 +60,13 @@ def write_ticks(frames: Iterable[pl.DataFrame], out: Path) -> int:
         written += frame.height
         return frame
 
-    if str(out) == "-":
-        write(map(counted, frames), sys.stdout.buffer)
-        return written
     try:
-        with replacing(out) as temporary, temporary.open("wb") as file, _compressed(file, out) as sink:
+        with _opened(out) as sink:
             write(map(counted, frames), sink)
     except OSError as error:
+        # Polars keeps only the text of the system's error.
+        if os.strerror(errno.EPIPE) in str(error):
+            raise BrokenPipeError from None
         raise StreamfilterError(f"cannot write {out}: {error.strerror or error}") from None
     return written
 
@@ -84,11 +86,18 @@ def _writer_for(out: Path) -> _Writer:
     raise InputError(f"cannot write {out}: end its name in .csv, .csv.gz, .jsonl, .jsonl.gz or .parquet")
 
 
-def _compressed(file: IO[bytes], out: Path) -> AbstractContextManager[IO[bytes]]:
-    if out.suffix.lower() != ".gz":
-        return nullcontext(file)
-    # Without a name and a time in the header, the same ticks give the same bytes.
-    return cast("IO[bytes]", gzip.GzipFile("", "wb", compresslevel=4, fileobj=file, mtime=0))
+@contextmanager
+def _opened(out: Path) -> Iterator[IO[bytes]]:
+    if str(out) == "-":
+        yield sys.stdout.buffer
+        return
+    with replacing(out) as temporary, temporary.open("wb") as file:
+        if out.suffix.lower() != ".gz":
+            yield file
+            return
+        # Without a name and a time in the header, the same ticks give the same bytes.
+        with gzip.GzipFile("", "wb", compresslevel=4, fileobj=file, mtime=0) as packed:
+            yield cast("IO[bytes]", packed)
 
 
 def _write_csv(frames: Iterable[pl.DataFrame], sink: IO[bytes]) -> None:

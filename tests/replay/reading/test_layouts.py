@@ -95,7 +95,8 @@ def test_a_cut_dbn_file_does_not_pass_for_a_whole_one(read, file):
 def test_daily_taq_keeps_its_codes_and_loses_its_trailer_and_ids(read, file):
     text = (
         "Time|Exchange|Symbol|Sale Condition|Trade Volume|Trade Price|Trade Correction Indicator|Trade Id\n"
-        "093000000000001|N|A|@ F |100|45.5|00|1\n093000000000002|P|A| O  |100|45.5|08|1\nEND|20240102|2|||||\n"
+        "093000000000001|N|A|@ F |100|45.5|00|1\n"
+        "093000000000002|P|A| O  |100|45.5|08|1\nEND|20240102|2|||||\n"
     )
     result = read(file(text, "EQY_US_ALL_TRADE_20240102"))
     assert result.ticks.drop("symbol", "price", "size").rows() == [
