@@ -1,0 +1,36 @@
+# The worker's image:           docker build --tag streamfilter .
+# With `replay`, for a feed:    docker build --tag streamfilter-feed --build-arg EXTRAS=replay .
+
+FROM python:3.11-slim-bookworm AS base
+# Numba's cache holds only for the CPU that it was compiled for, so the image names one: any x86-64 with AVX2.
+# Workers on different machines then also agree to the bit. On ARM, build with CPU=generic.
+ARG CPU=x86-64-v3
+ENV PATH=/opt/streamfilter/bin:$PATH \
+    NUMBA_CPU_NAME=$CPU \
+    NUMBA_CPU_FEATURES="" \
+    NUMBA_CACHE_DIR=/opt/kernels
+
+FROM base AS build
+ARG EXTRAS=""
+COPY pyproject.toml README.md /source/
+COPY streamfilter /source/streamfilter
+COPY replay /source/replay
+COPY deploy/compile_kernels.py /source/
+# The cache also depends on each source file's time, whose fraction of a second a layer may drop.
+RUN python -m venv /opt/streamfilter \
+    && pip install --no-cache-dir "/source${EXTRAS:+[$EXTRAS]}" \
+    && find /opt/streamfilter -name '*.py' -exec touch -d @1700000000 {} + \
+    && python -m compileall -q /opt/streamfilter/lib \
+    && python -P /source/compile_kernels.py
+
+FROM base
+COPY --from=build /opt/streamfilter /opt/streamfilter
+COPY --from=build --chown=10001:0 /opt/kernels /opt/kernels
+USER 10001:0
+ENV STREAMFILTER_METRICS_HOST=0.0.0.0 \
+    STREAMFILTER_METRICS_PORT=9464
+EXPOSE 9464
+HEALTHCHECK --start-period=60s \
+    CMD ["python", "-c", "import urllib.request; urllib.request.urlopen('http://127.0.0.1:9464/healthz', timeout=10)"]
+ENTRYPOINT ["streamfilter"]
+CMD ["run"]

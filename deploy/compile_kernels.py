@@ -1,0 +1,7 @@
+"""Fill Numba's cache for every preset, so that a container starts without compiling."""
+
+from streamfilter.config.loading import load_settings, presets
+from streamfilter.engine.warmup import warm_up
+
+for preset in presets():
+    warm_up(load_settings(preset=preset))
