@@ -33,14 +33,14 @@ _INTEGERS = (
     "age",  # trades since the parameter cells were last revised
     "max_age",
     "rerun_at",  # the count of trades at which the history is next run again
-    "jumps",
+    "jumps",  # that left the window behind
 )
 _REALS = (
     "spacing",  # between nodes: a power of two
     "chosen_spacing",  # the user's, or 0
     "typical_step",  # recent sd of the value's move between two trades
     "jump_probability",
-    "stray",  # the probability that the value has left the window for the last price
+    "stray",  # the posterior mean of `strays`
     "reference",  # the first price
     "tick_size",
     "ess",
@@ -60,6 +60,7 @@ class Filter(NamedTuple):
     scalars: Any  # one record of SCALARS
     density: Singles  # (nodes, lanes); each column sums to one
     weights: Floats  # (lanes,), with the volatility state as the slower index; they sum to one
+    strays: Floats  # (lanes,) the probability that the value has jumped, and `density` does not yet show it
     base: Floats  # (cells,) the weights when the cells were laid
     coefficients: Singles  # (COEFFICIENTS, lanes)
     moves: Floats  # see `clustering.move_table`
@@ -109,6 +110,7 @@ def allocate(
         np.zeros(1, dtype=SCALARS),
         aligned_zeros(nodes, lanes),
         np.zeros(lanes),
+        np.zeros(lanes),
         np.zeros(cells),
         aligned_zeros(COEFFICIENTS, lanes),
         moves,
@@ -124,4 +126,4 @@ def allocate(
 
 def filter_bytes(nodes: int, lanes: int) -> int:
     """Return about how much memory `allocate` takes."""
-    return lanes * (4 * (2 * nodes + COEFFICIENTS + WORK) + 16) + 8 * VECTOR * nodes + 40 * (nodes + 1024)
+    return lanes * (4 * (2 * nodes + COEFFICIENTS + WORK) + 24) + 8 * VECTOR * nodes + 40 * (nodes + 1024)

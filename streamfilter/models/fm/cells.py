@@ -164,6 +164,8 @@ class MovingCells(Cells):
         # Each new cell takes its value and volatility state from the nearest old one.
         parents = lattice.nearest_cells(self._rule, before, self._points)
         self._by_state[:] = shares[:, parents] * self._rule.weights
+        strays = self._filter.strays.reshape(-1, len(parents))
+        strays[:] = strays[:, parents]
         density = self._filter.density[: self._filter.scalars["count"].item()].reshape(-1, len(parents))
         density[:] = density.take(parents, axis=1)
 

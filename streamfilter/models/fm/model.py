@@ -167,7 +167,7 @@ class FmModel(Model):
         return LatticePosterior(learned, weights, marginals, gaussian, float(self._scalars["evidence"]))
 
     def health(self) -> Health:
-        """Return the cells' effective share, how often they have moved, and how often the value jumped."""
+        """Return the cells' effective share, how often they have moved, and how often the window was lost."""
         moved = self._cells.recentrings if isinstance(self._cells, MovingCells) else 0
         return Health(
             min(float(self._scalars["ess"]), 1.0), recentrings=moved, recoveries=int(self._scalars["jumps"])
@@ -180,6 +180,7 @@ class FmModel(Model):
             "scalars": dict(zip(arrays.SCALARS.names or (), self._scalars.item(), strict=True)),
             "density": f.density[: self._scalars["count"]],
             "weights": f.weights,
+            "strays": f.strays,
             "base": f.base,
             "tally": f.tally,
         }
@@ -190,7 +191,7 @@ class FmModel(Model):
         f = self._filter
         for name, value in state["scalars"].items():
             self._scalars[name] = value
-        f.weights[:], f.base[:] = state["weights"], state["base"]
+        f.weights[:], f.strays[:], f.base[:] = state["weights"], state["strays"], state["base"]
         f.density[: len(state["density"])] = state["density"]
         clustering.load_tally(f.tally, state["tally"])
         self._tick_size = float(self._scalars["tick_size"])

@@ -4,8 +4,8 @@ The value is rounded to a tick, moved by a doubly geometric number of ticks V, a
 number. P(V = 0) = 1 − ρ, and P(V ≥ k) = ½ρᵏ for k ≥ 1.
 
 So that no price is impossible, the value may also jump, rarely and by a heavy-tailed distance. The window
-cannot hold every place to which it may have gone, so one number does: `stray`, the probability that the
-value is at the last price instead.
+cannot hold every place to which it may have gone, so one number a lane does: the probability that the value
+has strayed to the last price. When that stops being negligible, the window takes it in.
 """
 
 import math
@@ -93,21 +93,22 @@ def weigh_nodes(f: Filter, level: int) -> None:
 
 @subroutine
 def weigh_lanes(f: Filter, level: int) -> None:
-    """Multiply each lane's weight by its probability of the price, and update `stray`."""
-    s, table, elsewhere = f.scalars[0], f.coefficients, f.work[SECOND]
+    """Multiply each lane's weight by its probability of the price, and update `strays`."""
+    s, table, noises, jumps = f.scalars[0], f.coefficients, f.work[FIRST], f.work[SECOND]
     distance = f32(abs(level - s.last_level))
     side = HALF if distance else ONE
-    strayed, jumped = f32((1 - s.jump_probability) * s.stray), f32(s.jump_probability)
     for lane in range(lane_count(f)):
-        noise = (ONE - table[RHO, lane]) * _power(table[DECAY, lane], distance)
+        noises[lane] = side * (ONE - table[RHO, lane]) * _power(table[DECAY, lane], distance)
         # A jump's scale grows with the lane's own, so that cells laid far too low still learn to rise.
         scale = ONE + np.sqrt(f.work[STEP_VARIANCE, lane])
-        jump = scale / (scale + distance) / (scale + distance + ONE)
-        elsewhere[lane] = side * (strayed * noise + jumped * jump)
-    stayed, total, stray = (1 - s.jump_probability) * (1 - s.stray), 0.0, 0.0
+        jumps[lane] = side * scale / (scale + distance) / (scale + distance + ONE)
+    chance, total, stray = s.jump_probability, 0.0, 0.0
     for lane in range(lane_count(f)):
-        stray += f.weights[lane] * elsewhere[lane]
-        f.weights[lane] *= stayed * f.work[TOTAL, lane] + elsewhere[lane] + 1e-60
+        elsewhere = (1 - chance) * f.strays[lane] * noises[lane] + chance * jumps[lane] + 1e-60
+        probability = (1 - chance) * (1 - f.strays[lane]) * f.work[TOTAL, lane] + elsewhere
+        f.strays[lane] = elsewhere / probability
+        stray += f.weights[lane] * elsewhere
+        f.weights[lane] *= probability
         total += f.weights[lane]
     s.stray = stray / total
 

@@ -7,9 +7,18 @@ from streamfilter.models.fm.clustering import count_price
 from streamfilter.models.fm.forecast import describe_value, describe_volatility, forecast
 from streamfilter.models.fm.noise import noise_reach, normalise, weigh_lanes, weigh_nodes
 from streamfilter.models.fm.propagation import measure_steps, propagate, switch_volatility, weigh_wait
-from streamfilter.models.fm.window import measure_lanes, open_window, plan_window, settle
+from streamfilter.models.fm.window import (
+    measure_lanes,
+    open_window,
+    plan_window,
+    settle,
+    span,
+    take_in_strays,
+)
 from streamfilter.numerics.compile import Flags, Floats, Integers, inline, kernel, subroutine, template
 from streamfilter.tape.outlook import WAITS
+
+_NOTICED_STRAY = 0.01
 
 
 @template
@@ -22,13 +31,31 @@ def _observe_time(f: Filter, seconds: float, arrivals: float) -> float:
 
 @template
 def _observe_price(f: Filter, level: int, wait: float) -> float:
-    """Propagate and update, leaving the new density in `predicted`. Return the price's log probability."""
+    """Propagate and update, and return the price's log probability."""
     measure_lanes(f)
     first, count = plan_window(f, level, measure_steps(f, wait), noise_reach(f))
     propagate(f, first, count)
     weigh_nodes(f, level)
     weigh_lanes(f, level)
+    settle(f)
     return normalise(f)
+
+
+@template
+def _follow_jump(f: Filter, level: int, afresh: bool) -> None:
+    """Let the value be near this price, and also where it was if one window can span both."""
+    s, reach = f.scalars[0], noise_reach(f) // 2 + 1
+    keep = (
+        not afresh
+        and s.count > 0
+        and span(f, level, reach) < max(1.0, 2 * s.spacing) * (len(f.predicted) - 4)
+    )
+    if keep or afresh or s.stray > 0.5:
+        s.jumps += not (keep or afresh)
+        start, count = open_window(f, level, reach, keep)
+        weigh_nodes(f, level)
+        take_in_strays(f, start, count)
+        settle(f)
 
 
 @template
@@ -44,12 +71,8 @@ def _observe(f: Filter, level: int, wait: float, opens_session: bool) -> float:
         switch_volatility(f, math.inf if afresh else wait)
     if not afresh:
         log_predictive += _observe_price(f, level, wait)
-        afresh = s.stray > 0.5 or not s.count
-        s.jumps += afresh
-    if afresh:
-        open_window(f, level, noise_reach(f))
-        weigh_nodes(f, level)
-    settle(f)
+    if afresh or s.stray > _NOTICED_STRAY:
+        _follow_jump(f, level, afresh)
     if timed:
         log_predictive += _observe_time(f, wait / 2, 1.0)
     return log_predictive

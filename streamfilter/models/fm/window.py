@@ -7,7 +7,7 @@ double its spacing without moving any mass across one.
 
 import math
 
-from streamfilter.models.fm.arrays import MEAN, TOTAL, VARIANCE, Filter, fill, lane_count
+from streamfilter.models.fm.arrays import FIRST, MEAN, TOTAL, VARIANCE, Filter, fill, lane_count
 from streamfilter.numerics.compile import inline, subroutine, template
 from streamfilter.numerics.elementary import ONE, ZERO, at_least, f32
 
@@ -40,18 +40,50 @@ def _nodes_near(f: Filter, level: int, noise_reach: float) -> tuple[float, float
     return (position - noise_reach) // s.spacing, (position + 1 + noise_reach) // s.spacing
 
 
-@subroutine
-def open_window(f: Filter, level: int, noise_reach: float) -> None:
-    """Lay a window round a price, with a flat prior for the value in `predicted`."""
+@inline
+def span(f: Filter, level: int, noise_reach: float) -> float:
+    """The length that holds both the window and a price's neighbourhood."""
     s = f.scalars[0]
-    s.anchor, s.stray = level, 0.0
-    s.spacing = 2.0 ** math.floor(math.log2(1.5 * _wanted_spacing(f)))
-    while (2 * noise_reach + 1) / s.spacing + 2 > len(f.predicted):
-        s.spacing *= 2
+    position = level - s.anchor
+    top = max(position + 1 + noise_reach, (s.origin + s.count) * s.spacing)
+    return float(top - min(position - noise_reach, s.origin * s.spacing))
+
+
+@subroutine
+def open_window(f: Filter, level: int, noise_reach: float, keep: bool) -> tuple[int, int]:
+    """Lay a window round a price, with a flat prior for the value in `predicted`.
+
+    To `keep` the density, the window also spans it. Return the density's place in the window and its length.
+    """
+    s, capacity = f.scalars[0], len(f.predicted)
+    if not keep:
+        s.anchor, s.origin, s.count = level, 0, 1
+        s.spacing = 2.0 ** math.floor(math.log2(1.5 * _wanted_spacing(f)))
+    while span(f, level, noise_reach) / s.spacing + 2 > capacity:
+        _coarsen(f)
     first, last = _nodes_near(f, level, noise_reach)
-    s.origin, s.count = int(first), int(last - first) + 1
+    origin, count = s.origin, s.count
+    s.origin = min(int(first), origin)
+    s.count = max(int(last) + 1, origin + count) - s.origin
     for node in range(s.count):
         fill(f.predicted[node], ONE)
+    return origin - s.origin, count if keep else 0
+
+
+@subroutine
+def take_in_strays(f: Filter, start: int, count: int) -> None:
+    """Mix `predicted`, where the value has strayed, with the density that was kept at `start`."""
+    s, totals, stayed = f.scalars[0], f.work[TOTAL], f.work[FIRST]
+    for lane in range(lane_count(f)):
+        # The strays' total is scaled up instead of their nodes down.
+        stray = max(f.strays[lane], 1e-15) if count else 1.0
+        stayed[lane] = totals[lane] * (1 - stray) / stray
+        totals[lane] /= stray
+        f.strays[lane] = 0.0
+    for node in range(count):
+        for lane in range(lane_count(f)):
+            f.predicted[start + node, lane] += stayed[lane] * f.density[node, lane]
+    s.stray = 0.0
 
 
 @subroutine
@@ -75,7 +107,7 @@ def plan_window(f: Filter, level: int, step_reach: float, noise_reach: float) ->
             return (int(first), int(count)) if count else (s.origin, 0)
 
 
-@template
+@subroutine
 def _coarsen(f: Filter) -> None:
     s, density = f.scalars[0], f.density
     for node in range(1, s.count):
