@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from itertools import chain
 from typing import Any
 
 import msgspec
@@ -101,13 +103,20 @@ class Panel:
         self, trades: Trades, sheet: Sheet, rows: slice, index: int, track: ModelTrack, result: Result
     ) -> None:
         started = self._timer() if self._timer else 0.0
+        last_seq, sound = trades.first_seq + len(trades) - 1, 0
         try:
-            sound, detail = self._run(trades, sheet, rows, index, track), "a result is not a finite number"
+            sound = self._run(trades, sheet, rows, index, track)
+            if sound < len(trades):
+                raise ValueError("a result is not a finite number")
+            if last_seq % self._settings.parameters_every == 0:
+                track.parameters[last_seq] = self._rounded_parameters(track.name)
+                track.health[last_seq] = self.models[track.name].health()
         except Exception as error:
-            sound, detail = 0, f"{type(error).__name__}: {error}"
-        if sound < len(trades):
             self.faulty.add(track.name)
-            result.faults.append(Fault(self._symbol, track.name, trades.first_seq + sound, detail))
+            detail = f"{type(error).__name__}: {error}"
+            result.faults.append(
+                Fault(self._symbol, track.name, min(trades.first_seq + sound, last_seq), detail)
+            )
         if self._timer:
             result.model_seconds[track.name] = (
                 result.model_seconds.get(track.name, 0.0) + self._timer() - started
@@ -125,20 +134,21 @@ class Panel:
         sound = _copy_sound(*given, sheet.log_evidence[rows], sheet.forecast[rows], index, state)
         if track.bar_forecast is not None and update.bar_forecast is not None:
             track.bar_forecast[rows][:sound] = update.bar_forecast[:sound]
-        last_seq = trades.first_seq + count - 1
-        if sound == count and last_seq % self._settings.parameters_every == 0:
-            track.parameters[last_seq], track.health[last_seq] = self.parameters(track.name), model.health()
         return sound
 
     def parameters(self, name: str) -> dict[str, Posterior]:
-        """Return a model's parameters as they are published."""
-        if name in self.faulty:
-            return {}
+        """Return a model's parameters as they are published, or none if it is faulty."""
+        with suppress(Exception):
+            return {} if name in self.faulty else self._rounded_parameters(name)
+        return {}
+
+    def _rounded_parameters(self, name: str) -> dict[str, Posterior]:
         posteriors = self.models[name].parameters()
-        moments = np.array([moment for each in posteriors.values() for moment in (each.mean, each.sd)], float)
-        means, sds = _rounded(moments).reshape(-1, 2).T.tolist()
-        rows = zip(posteriors, means, sds, strict=True)
-        return {key: Posterior(mean, sd) for key, mean, sd in rows if math.isfinite(mean + sd)}
+        moments = np.fromiter(chain.from_iterable(map(msgspec.structs.astuple, posteriors.values())), float)
+        if not _round_if_finite(moments):
+            raise ValueError("a parameter's mean or sd is not a finite number")
+        numbers = moments.tolist()
+        return dict(zip(posteriors, map(Posterior, numbers[::2], numbers[1::2]), strict=True))
 
     def _restart_faulty(self, seq: int) -> None:
         self._pool[:] = [entry for entry in self._pool if entry.users - self.faulty]
@@ -184,10 +194,10 @@ def _same_settings(saved: Any, current: ModelSettings) -> bool:
 
 
 @exact_kernel
-def _rounded(values: Floats) -> Floats:
+def _round_if_finite(values: Floats) -> bool:
     for index, value in enumerate(values):
         values[index] = significant(value, 6)
-    return values
+    return math.isfinite(values.sum())
 
 
 @exact_kernel

@@ -72,6 +72,12 @@ class Gaussian(NamedTuple):
         near = self.distances(other.mean[None])[0] < 1 + len(self.mean) / 4
         return bool(near and ratios[0] < 2 and ratios[-1] > 0.5)
 
+    def stretched(self, step: Floats) -> Gaussian:
+        """Return this distribution with step × step' added to its covariance."""
+        precision = self.precision
+        pull = precision @ step
+        return Gaussian.from_precision(self.mean, precision - np.outer(pull, pull) / (1 + pull @ step))
+
     def towards(self, other: Gaussian, share: float) -> Gaussian:
         """Return the normalised self^(1 − share) × other^share."""
         mine, theirs = (1 - share) * self.precision, share * other.precision
@@ -130,7 +136,7 @@ def fit_quadratic(
 ) -> Gaussian | None:
     """Regress the log densities of distinct points on a quadratic, or return None if that does not work.
 
-    The result may lie beyond the points, but only so far: repeated, this is Newton's method in a trust region.
+    It may lie beyond the points, but only so far: repeated, this is Newton's method in a trust region.
     """
     dimension = points.shape[1]
     rows, columns = _pairs(dimension)
@@ -143,24 +149,31 @@ def fit_quadratic(
     weighted = design.T * weights
     fitted = np.linalg.solve(weighted @ design + 1e-9 * np.eye(terms), weighted @ heights)
     misfit = weights @ np.square(design @ fitted - heights) / (1 - terms / len(points))
-    if not misfit < max(_TOLERATED_MISFIT, 0.02 * weights @ np.square(heights)):
+    if not misfit < _TOLERATED_MISFIT:
         return None
     curvature = np.zeros((dimension, dimension))
     curvature[rows, columns] = -fitted[1 + dimension :]
     spectrum, axes = np.linalg.eigh(curvature + curvature.T)
-    spectrum = np.maximum(spectrum, _LEAST_CURVATURE)
+    spectrum = np.maximum(spectrum, _LEAST_CURVATURE + 0.4 * misfit)
     shift = axes @ (fitted[1 : 1 + dimension] @ axes / spectrum)
     shift /= max(1.0, float(np.linalg.norm(shift)) / _LONGEST_SHIFT)
     mean = moments.mean + np.linalg.solve(moments.root.T, shift)
     return Gaussian.from_precision(mean, moments.root @ (axes * spectrum) @ axes.T @ moments.root.T)
 
 
-def fit_points(points: Floats, log_weights: Floats, log_densities: Floats, previous: Gaussian) -> Gaussian:
-    """Return the best summary that a weighted sample offers."""
+def fit_points(
+    points: Floats, log_weights: Floats, log_densities: Floats, previous: Gaussian, stride: float = 0.0
+) -> Gaussian:
+    """Return the best summary that a weighted sample offers.
+
+    Moments that chase a distant posterior shrink before they reach it. With a `stride`, they are stretched
+    along the way that they have come, as in the CMA evolution strategy.
+    """
     usable = np.flatnonzero(np.isfinite(log_densities + log_weights))
     if not len(usable):
         raise np.linalg.LinAlgError("no point has any weight")
     _, first, copies = np.unique(points[usable, 0], return_index=True, return_inverse=True)
     weights, distinct = np.bincount(copies, temper(log_weights[usable])), usable[first]
     moments = fit_moments(points[distinct], weights, previous)
-    return fit_quadratic(points[distinct], weights, log_densities[distinct], moments) or moments
+    quadratic = fit_quadratic(points[distinct], weights, log_densities[distinct], moments)
+    return quadratic or moments.stretched(stride * (moments.mean - previous.mean))

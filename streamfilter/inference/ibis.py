@@ -42,8 +42,8 @@ YOUTH = 1000  # observations during which the posterior is far from Gaussian, an
 _YOUNG_STEPS, _STEPS = 10, 3  # and three times as many while the fit has not settled
 _ENOUGH_MOVED = 0.6  # a move ends when this share of the particles has been replaced
 _POOR_ACCEPTANCE = 0.25
-# Effective shares of the proposals as an importance sample: enough for the evidence, and proof of a good fit.
-_USABLE_SAMPLE, _GOOD_SAMPLE = 0.15, 0.4
+# Effective shares of the proposals as an importance sample. Above the second, it estimates the evidence.
+_HOPELESS_SAMPLE, _USABLE_SAMPLE, _GOOD_SAMPLE = 0.05, 0.15, 0.4
 _PACE = 32
 _IMMEDIATE_ROWS = 64
 _HISTORY_FLOATS = 2**17  # shortens the window of a likelihood with many covariates
@@ -77,7 +77,7 @@ class Ibis(Stateful):
 
     persisted = (
         *("generator", "cloud", "counters", "history", "skip", "anchor", "fit", "trades", "dropped"),
-        *("shadow", "walking", "steps", "unmoved", "acceptance", "moves", "singular_clouds"),
+        *("shadow", "walking", "settled", "steps", "unmoved", "acceptance", "moves", "singular_clouds"),
     )
 
     @single_threaded
@@ -105,7 +105,7 @@ class Ibis(Stateful):
         self.trades = 0  # since the anchor
         self.counters = np.array([0, 0, 0, self._key(), 0])
         self.cloud, self.shadow = Particles(likelihood), Shadow(likelihood, self._work)
-        self.walking, self.steps, self.unmoved = False, 0, 1.0
+        self.walking, self.settled, self.steps, self.unmoved = False, True, 0, 1.0
         self.acceptance: float | None = None
         self.moves = self.singular_clouds = 0
         self._draw_from_prior()
@@ -244,23 +244,26 @@ class Ibis(Stateful):
     def _finish_step(self) -> float:
         """Let the proposals challenge the particles, and return the correction to the log evidence."""
         log_targets = self._log_prior(self.shadow.points) + self.shadow.log_likelihoods()
+        correction = 0.0
         if self.walking:
             self._metropolis(log_targets, np.zeros(1))
-            correction, settled = 0.0, True
         else:
-            correction, settled = self._independent_step(log_targets)
-        self.walking = settled and not self.walking and (self.acceptance or 0.0) < _POOR_ACCEPTANCE
+            correction = self._independent_step(log_targets)
+        lost, stale = not self.settled, self.unmoved > 1 - _ENOUGH_MOVED
+        # While the fit is on its way, every third step walks, in case the posterior is not Gaussian at all.
+        walk_due = not self.walking and (self.settled or self.steps % 3 == 2)
+        self.walking = walk_due and (self.acceptance or 0.0) < _POOR_ACCEPTANCE
         most = _YOUNG_STEPS if not self.anchor and self.counters[STORED] < YOUTH else _STEPS
-        if self.steps < (3 * most if not settled else most if self.unmoved > 1 - _ENOUGH_MOVED else 0):
-            self._begin_step(refit=settled and not self.walking)
+        if self.steps < (3 * most if lost else most if stale else 0):
+            self._begin_step(refit=self.settled and not self.walking)
         else:
             self.shadow.clear()
             self.steps, self.walking = 0, False
             self.moves += 1
         return correction
 
-    def _independent_step(self, log_targets: Floats) -> tuple[float, bool]:
-        """Return the correction to the log evidence, and whether the proposal was as good as it can be."""
+    def _independent_step(self, log_targets: Floats) -> float:
+        """Take the step, judge the fit by its proposals, and return the correction to the log evidence."""
         proposal, points = Gaussian(*self.fit), self.shadow.points
         self.cloud.resample(self.generator)
         proposed = proposal.log_student_density(points, self._freedom)
@@ -269,18 +272,17 @@ class Ibis(Stateful):
             log_targets, proposal.log_student_density(self.cloud.points, self._freedom) - proposed
         )
         log_ratios = log_targets - proposed
+        self.settled = True
         if not np.isfinite(log_ratios.max()):
-            return 0.0, True
+            return 0.0
         share = effective_size(np.exp(log_ratios - log_ratios.max())) / len(points)
-        correction = self.cloud.pool_evidence(log_ratios) if share > _USABLE_SAMPLE else 0.0
         # Acceptance proves nothing here: a cloud that has collapsed accepts a narrow proposal gladly.
-        if share > _GOOD_SAMPLE or self.likelihood.has_derivatives:
-            return correction, True
-        settled = proposal.resembles(
-            self._refit(lambda last: fit_points(points, log_ratios, log_targets, last))
-        )
-        self.unmoved = self.unmoved if settled else 1.0
-        return correction, settled
+        if share < _GOOD_SAMPLE and not self.likelihood.has_derivatives:
+            stride = 1.0 if share < _USABLE_SAMPLE else 0.0
+            better = self._refit(lambda last: fit_points(points, log_ratios, log_targets, last, stride))
+            self.settled = share > _HOPELESS_SAMPLE and proposal.resembles(better)
+            self.unmoved = self.unmoved if self.settled else 1.0
+        return self.cloud.pool_evidence(log_ratios) if share > _USABLE_SAMPLE else 0.0
 
     def _metropolis(self, log_targets: Floats, log_proposal_ratio: Floats) -> None:
         threshold = self.cloud.log_targets() + np.log1p(-self.generator.random(len(log_targets)))

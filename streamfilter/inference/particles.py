@@ -9,7 +9,7 @@ import numpy as np
 from streamfilter.inference.likelihood import DRIFT, ESS, Likelihood
 from streamfilter.numerics.compile import Flags, Floats, Singles, exact_kernel
 from streamfilter.numerics.resampling import effective_size, resample
-from streamfilter.stateful import Stateful
+from streamfilter.stateful import State, Stateful
 
 
 class Particles(Stateful):
@@ -24,6 +24,11 @@ class Particles(Stateful):
     def __init__(self, likelihood: Likelihood) -> None:
         self._likelihood = likelihood
         self.sums = np.array([0.0, 1.0, 0.0])
+        self._values: Floats | None = None  # the points in their own units
+
+    def load(self, state: State) -> None:
+        super().load(state)
+        self._values = None
 
     def start(self, points: Floats, latent: Singles, log_priors: Floats) -> None:
         """Begin again from draws of a prior."""
@@ -33,7 +38,9 @@ class Particles(Stateful):
 
     def moments(self) -> tuple[Floats, Floats]:
         """Return the weighted means and sds of the parameters, in their own units."""
-        return _moments(self._likelihood.space.natural(self.points), self.weights)
+        if self._values is None:
+            self._values = self._likelihood.space.natural(self.points)
+        return _moments(self._values, self.weights)
 
     def log_weights(self) -> Floats:
         """Return the logs of the weights."""
@@ -78,7 +85,8 @@ class Particles(Stateful):
             weights = np.full(len(points), 1 / len(points), dtype=np.float32)
             self.sums[ESS] = 1.0
         self.points, self.latent, self.weights = points, np.ascontiguousarray(latent), weights
-        self.table = self._likelihood.table(self._likelihood.space.natural(points))
+        self._values = self._likelihood.space.natural(points)
+        self.table = self._likelihood.table(self._values)
         self.log_bases = log_targets - np.log(np.maximum(weights, 1e-30, dtype=np.float64))
         self.log_evidence += float(self.sums[DRIFT])
         self.sums[DRIFT] = 0.0
@@ -86,13 +94,18 @@ class Particles(Stateful):
 
 @exact_kernel
 def _moments(values: Floats, weights: Singles) -> tuple[Floats, Floats]:
-    means, variances, total = np.zeros(values.shape[1]), np.zeros(values.shape[1]), 0.0
-    for weight in weights:
+    # About the first particle, so that one pass loses no precision.
+    firsts, seconds, total = np.zeros(values.shape[1]), np.zeros(values.shape[1]), 0.0
+    for particle, weight in enumerate(weights):
         total += weight
-    for particle, weight in enumerate(weights):
-        for column in range(len(means)):
-            means[column] += weight / total * values[particle, column]
-    for particle, weight in enumerate(weights):
-        for column in range(len(means)):
-            variances[column] += weight / total * (values[particle, column] - means[column]) ** 2
-    return means, np.sqrt(variances)
+        for column in range(len(firsts)):
+            offset = values[particle, column] - values[0, column]
+            firsts[column] += weight * offset
+            seconds[column] += weight * offset * offset
+    for column in range(len(firsts)):
+        shift = firsts[column] / total
+        firsts[column], seconds[column] = (
+            values[0, column] + shift,
+            np.sqrt(max(seconds[column] / total - shift**2, 0)),
+        )
+    return firsts, seconds

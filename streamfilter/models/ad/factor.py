@@ -12,6 +12,7 @@ from msgspec import Meta, structs
 from streamfilter.inference.ibis import Ibis, Tuning
 from streamfilter.inference.likelihood import LEADING, RESPONSE, RESTART, TRIALS, Likelihood
 from streamfilter.inference.priors import Parameter, Prior, Space
+from streamfilter.messages import Posterior
 from streamfilter.models.ad.latent import LatentLikelihood
 from streamfilter.models.ad.logit import LogitLikelihood
 from streamfilter.models.ad.rich import RICH, RICH_PRIOR_SD, SPARSE
@@ -29,6 +30,7 @@ from streamfilter.models.learning import (
     coefficients,
     fitted_block,
     make_space,
+    posteriors,
 )
 from streamfilter.numerics.compile import Flags, Floats, Integers, Singles, kernel
 from streamfilter.stateful import Stateful
@@ -168,17 +170,24 @@ class Factor(Stateful):
         self.plan, self.ibis = plan, ibis
         self._design = plan.design()
         self._seen = -1
+        self._posteriors: dict[str, Posterior] | None = None
         self._answer = (np.empty(0), np.empty((0, 0, 0, 0)), np.empty((0, 0)))
 
     def update(self, trades: Trades) -> tuple[Floats, Floats, Floats]:
         """Return log predictives, the chance of "yes" by (trades, direction, wait, size), and the state."""
         if trades.first_seq != self._seen:
+            self._posteriors = None
             design = self._design
             log_predictive, out = self.ibis.update(self.plan.rows(design, trades), design.upcoming(trades))
             scenarios = math.prod(design.scenarios)
             chances = np.ascontiguousarray(out[:, :scenarios]).reshape(-1, *design.scenarios)
             self._seen, self._answer = trades.first_seq, (log_predictive, chances, out[:, scenarios:])
         return self._answer
+
+    def parameters(self) -> dict[str, Posterior]:
+        """Return the posteriors, by their full names."""
+        self._posteriors = self._posteriors or posteriors(self.ibis, f"{self.plan.name}.")
+        return self._posteriors
 
 
 @kernel

@@ -25,7 +25,7 @@ from streamfilter.models.ad.factor import (
 )
 from streamfilter.models.ad.simulator import FactorSimulator
 from streamfilter.models.base import Context, Health, Model, Update
-from streamfilter.models.learning import IbisSettings, Particles, PriorSd, combined_health, posteriors
+from streamfilter.models.learning import IbisSettings, Particles, PriorSd, combined_health
 from streamfilter.stateful import State
 from streamfilter.tape.covariates import needed_fields
 from streamfilter.tape.synthetic import Market, SyntheticTape
@@ -124,7 +124,7 @@ class AdModel(Model):
     def parameters(self) -> dict[str, Posterior]:
         found: dict[str, Posterior] = {}
         for factor in self._factors:
-            found |= posteriors(factor.ibis, f"{factor.plan.name}.")
+            found |= factor.parameters()
         return found
 
     def health(self) -> Health:

@@ -45,7 +45,7 @@ from streamfilter.numerics.elementary import (
 )
 
 MU = -0.6  # fixed, as in the paper: it sets the scale of the cutpoints
-FORECAST_PARTICLES = 64  # a forecast has so many terms that it averages over part of the cloud
+FORECAST_PARTICLES = 32  # a forecast has so many terms that it averages over part of the cloud
 _FORECAST_NODES = np.array([[-(3**0.5), 1 / 6], [0.0, 2 / 3], [3**0.5, 1 / 6]], dtype=np.float32)
 _LARGEST_LOG = f32(30.0)
 

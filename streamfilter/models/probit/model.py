@@ -146,7 +146,7 @@ class ProbitModel(Model):
         return Update(log_predictive + log_direction, compose(up, goes_on, trades.outlook), state)
 
     def parameters(self) -> dict[str, Posterior]:
-        return posteriors(self.sizes) | posteriors(self.direction.ibis, "direction.")
+        return posteriors(self.sizes) | self.direction.parameters()
 
     def health(self) -> Health:
         return combined_health([self.sizes, self.direction.ibis])
