@@ -107,7 +107,7 @@ def _first_data_row(rows: list[list[str]], lines: list[str]) -> int:
 
 def _unknown_header(above: list[list[str]], width: int) -> list[str] | None:
     last = next((row for row in reversed(above) if any(row)), [])
-    return last if len(last) == width and sum(map(bool, last)) > width / 2 else None
+    return last if len(last) == width and sum(map(bool, last)) >= width / 2 > 0 else None
 
 
 def _completed(header: list[str], body: list[list[str]], usual: int) -> list[str]:

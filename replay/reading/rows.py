@@ -154,7 +154,9 @@ class Rows:
     def _ids(self, cells: pl.DataFrame) -> pl.Series:
         column = cells[self._roles["id"]]
         if column.dtype.is_float():
-            column = column.cast(pl.Int64, strict=False)
+            # A float holds an id only if it is whole and has lost no digits.
+            exact = (column % 1 == 0) & (column.abs() < 2 ** (53 if column.dtype == pl.Float64 else 24))
+            column = column.set(~exact, None).cast(pl.Int64)
         if not column.dtype.is_integer():
             column = self._text(cells, "id")
             column = labels.without_number_format(column) if self._table.delimiter else column

@@ -11,6 +11,7 @@ import pyarrow as pa
 from replay.reading.tables import as_text
 from replay.reading.zones import DAY, SECOND
 from streamfilter.errors import InputError
+from streamfilter.messages import parse_time
 
 UNITS = {"s": SECOND, "ms": 10**6, "us": 1000, "ns": 1}
 # From 1980 to 2100 no number is a date in two units, or both a date and a time of day.
@@ -39,6 +40,15 @@ def iso_times(text: pl.Series) -> tuple[pl.Series, bool] | None:
     except pa.ArrowInvalid:
         return None
     return pl.Series(stamps.view(pa.int64())), zoned
+
+
+def message_time(text: str) -> int | None:
+    """Read a time in either form that a tick's message may have."""
+    try:
+        time = int(text) if text.isdigit() else parse_time(text)
+    except ValueError:
+        return None
+    return time if FIRST_PLAUSIBLE <= time <= LAST_PLAUSIBLE else None
 
 
 def split_times(cells: pl.Series) -> pl.DataFrame:

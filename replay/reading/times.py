@@ -17,7 +17,7 @@ from replay.reading.options import ReadOptions
 from replay.reading.stamps import LAST_PLAUSIBLE, UNITS
 from replay.reading.tables import Table, as_text, mapped
 from replay.reading.vendors import CLEAN, Layout
-from replay.reading.zones import DAY, SECOND, LocalClock, find_zone, stated_offset
+from replay.reading.zones import DAY, HOUR, SECOND, LocalClock, find_zone, stated_offset
 from streamfilter.errors import InputError
 
 _UNIT_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
@@ -62,14 +62,14 @@ class Times:
         self._clock = LocalClock(find_zone(self._zone or "UTC"), options.repeated_hour)
 
     def read(self, cells: pl.DataFrame) -> pl.Series:
-        if "time" not in self._roles:
-            times = self._on_their_days(self._split_clock(cells), cells)
-        elif (column := cells[self._roles["time"]]).dtype.is_temporal():
-            times = self._typed(column, cells)
-        elif column.dtype.is_numeric() or self._is_numeric(column):
-            times = self._numeric(column, cells)
+        if "time" in self._roles:
+            times = self._from_column(cells[self._roles["time"]], cells)
         else:
-            times = self._textual(column, cells)
+            times = self._on_their_days(self._split_clock(cells), cells)
+        if self._needed_date and "symbol" not in self._roles and (times.diff() < -HOUR).any():
+            self._note(
+                "the time falls back by hours; if the rows run into another day, they need a date column"
+            )
         if self._layout.kind != CLEAN and _FRACTIONS.keys() & self._roles.keys():
             times = times + self._fraction(cells, times)
         # The engine judges a clean tick's time, as it does in the live service.
@@ -81,6 +81,17 @@ class Times:
         self._clock.finish()
         if self._options.date and not self._needed_date:
             self._note("has its own dates, so --date is not used; --from and --to choose days")
+
+    def _from_column(self, column: pl.Series, cells: pl.DataFrame) -> pl.Series:
+        if column.dtype.is_temporal():
+            return self._typed(column, cells)
+        numeric = column.dtype.is_numeric() or self._is_numeric(column)
+        times = self._numeric(column, cells) if numeric else self._textual(column, cells)
+        if self._layout.kind == CLEAN and column.dtype == pl.String and times.has_nulls():
+            # A tick may give its time either way, whatever its neighbours do.
+            others = column.set(times.is_not_null(), None)
+            return times.fill_null(mapped(others, stamps.message_time, pl.Int64()))
+        return times
 
     def _typed(self, column: pl.Series, cells: pl.DataFrame) -> pl.Series:
         unit = getattr(column.dtype, "time_unit", "ns")

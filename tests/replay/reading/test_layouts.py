@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import databento_dbn as dbn
 import numpy as np
+import polars as pl
 import pytest
 import zstandard
 
@@ -145,6 +146,12 @@ def test_a_column_is_not_believed_for_its_name_alone(read, file, column, values,
     text = f"time,price,{column}\n" + "".join(f"{T + at},9.5,{value}\n" for at, value in enumerate(values))
     extra = read(file(text)).ticks.drop("symbol", "ts", "price")
     assert [each.to_list() for each in extra] == ([] if expected is None else [expected])
+
+
+def test_ids_that_a_float_has_rounded_do_not_become_duplicates(read, file):
+    frame = pl.DataFrame({"symbol": "X", "ts": T * 10**9, "price": 1, "id": [7.0, 7.5, 2.0**60]})
+    frame.write_parquet(buffer := io.BytesIO())
+    assert read(file(buffer.getvalue())).ticks["id"].to_list() == [7, None, None]
 
 
 def test_a_clean_file_is_neither_judged_nor_added_to(read, file):

@@ -59,6 +59,7 @@ def test_a_doubtful_time_is_never_guessed(read, file, text, flags, message):
     [
         (table("03/04/2024 09:30:00", "13/04/2024 09:30:00"), {}, "2024-04-03T09:30:00Z"),
         (table("03/04/2024 09:30:00", "03/14/2024 09:30:00"), {}, "2024-03-04T09:30:00Z"),
+        (table("2024-01-02 09:30:00", header=""), {}, "2024-01-02T09:30:00Z"),
         (table("2024-01-02 12:05:00 AM"), {}, "2024-01-02T00:05:00Z"),
         (table("2024-01-02 09:30:00", header="Time (UTC)"), {"tz": NEW_YORK}, "2024-01-02T09:30:00Z"),
         (table("2024-01-02 09:30:00 CST"), {"tz": "asia/shanghai"}, "2024-01-02T01:30:00Z"),
@@ -107,6 +108,18 @@ def test_one_date_flag_does_not_pile_up_files_of_several_days(read, file):
 def test_a_doubtful_date_in_a_name_is_never_guessed(read, file):
     with pytest.raises(InputError, match="--month-first, or --date"):
         read(file(table("09:30:00"), "x03042024.csv"))
+
+
+@pytest.mark.parametrize("numbers", [1, 3])
+def test_a_clean_file_may_mix_both_forms_of_time(read, file, numbers):
+    rows = "X,1704187800000000000,1\n" * numbers + "X,2024-01-02T09:30:00Z,1\n" * 2
+    assert read(file("symbol,ts,price\n" + rows)).ticks["ts"].to_list() == [1704187800 * 10**9] * (
+        numbers + 2
+    )
+
+
+def test_a_night_without_dates_is_not_reordered_in_silence(read, file):
+    assert "need a date column" in read(file(table("23:59:59", "00:00:01")), date="2024-01-02").notes
 
 
 def test_no_assumption_goes_untold(read, file):
