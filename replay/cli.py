@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import signal
 import sys
@@ -13,6 +14,7 @@ from typing import NoReturn
 from cyclopts import App, CycloptsError
 
 from replay.command import replay
+from replay.running import ALLOCATIONS_PER_COLLECTION
 from streamfilter.errors import StreamfilterError, nearest, printable
 
 _COMMANDS = {
@@ -42,6 +44,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. Whatever a user can put right is one line on stderr, with a non-zero exit."""
     # Unwinding, rather than dying, removes the unfinished files.
     previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    thresholds = gc.get_threshold()
+    gc.set_threshold(ALLOCATIONS_PER_COLLECTION)
     tokens = list(sys.argv[1:] if arguments is None else arguments)
     try:
         _refuse_unknown_flags(tokens)
@@ -62,6 +66,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         _fail(": ".join(str(part) for part in (error.filename, error.strerror or error) if part))
     finally:
         signal.signal(signal.SIGTERM, previous)
+        gc.set_threshold(*thresholds)
 
 
 def _refuse_unknown_flags(tokens: list[str]) -> None:

@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from streamfilter.config.settings import Settings
 
 STANDARD_OUTPUT = Path("-")
-MAX_JOBS = 256
 _ENDINGS = {
     "out": (".jsonl", ".jsonl.gz", ".parquet", ".csv", ".csv.gz"),
     "rejects": (".csv", ".jsonl"),
@@ -117,12 +116,12 @@ def replay(
     load_state
         Carry on from a file that --save-state wrote.
     jobs
-        Spread the symbols over this many processes. The results are the same.
+        Spread the symbols over this many processes, at most one a core. The results are the same.
     quiet
         Show neither the progress nor the closing table.
     """
-    if not 1 <= jobs <= MAX_JOBS:
-        raise InputError(f"--jobs must be from 1 to {MAX_JOBS}, not {jobs}")
+    if jobs < 1:
+        raise InputError(f"--jobs must be at least 1, not {jobs}")
     outputs.spare([configuration.config])
     outputs.spare([load_state], except_flag="--save-state")
     from replay.running.driver import Request, run

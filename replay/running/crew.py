@@ -6,6 +6,7 @@ workers therefore changes no result.
 
 from __future__ import annotations
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -19,6 +20,7 @@ from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
 import numpy as np
 
+from replay.running import ALLOCATIONS_PER_COLLECTION
 from replay.running.worker import Answer, Wanted, Worker
 from streamfilter.config.settings import Settings
 from streamfilter.engine.warmup import warm_up
@@ -71,6 +73,7 @@ _workers: list[Worker] = []  # in a worker's process, its one worker
 
 def _start_worker(settings: Settings, wanted: Wanted, compiling: Lock, announced: Event) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent decides what Ctrl-C means.
+    gc.set_threshold(ALLOCATIONS_PER_COLLECTION)
     threading.Thread(target=_die_with_parent, daemon=True).start()
     with ExitStack() as held:
 
@@ -135,12 +138,13 @@ def hired(settings: Settings, wanted: Wanted, jobs: int) -> Iterator[Crew]:
     if jobs == 1:
         yield Crew([_Here(Worker(settings, wanted))])
         return
+    processes = min(jobs, max(2, os.cpu_count() or jobs))
     context = multiprocessing.get_context("spawn")
     setup = (settings, wanted, context.Lock(), context.Event())
     others = set(multiprocessing.active_children())
     with ExitStack() as stack:
         try:
-            seats = [stack.enter_context(closing(_Elsewhere(*setup))) for _ in range(jobs)]
+            seats = [stack.enter_context(closing(_Elsewhere(*setup))) for _ in range(processes)]
             yield Crew(list(seats))
         except BaseException:
             # A worker may be deep in a batch or a compile that nobody wants any more.
