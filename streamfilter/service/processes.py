@@ -41,7 +41,7 @@ class _Child:
         theirs.close()
         their_errors.close()
         self._lock = threading.Lock()
-        self._answered_at = time.monotonic()
+        self._asked_at = time.monotonic()
         self._asked = False
         self._patience = settings.service.stall_timeout
 
@@ -52,13 +52,13 @@ class _Child:
                 self._asked = False
             if not self._asked:
                 self._reports.send(with_metrics)
-                self._asked, self._answered_at = True, time.monotonic()
+                self._asked, self._asked_at = True, time.monotonic()
                 if self._reports.poll(_ANSWER_SECONDS):
                     report: Report = self._reports.recv()
                     self._asked = False
                     return report
         silent = ["it does not answer"]
-        return Report(silent if time.monotonic() - self._answered_at > self._patience else [], silent, [])
+        return Report(silent if time.monotonic() - self._asked_at > self._patience else [], silent, [])
 
     def failure(self) -> str:
         with suppress(EOFError):

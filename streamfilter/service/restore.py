@@ -44,8 +44,11 @@ class Restore:
         checkpoint = await self._checkpoint()
         if checkpoint is None:
             return await self._without_checkpoint(committed, first, end)
+        note = committed.note if committed else None
+        if note and note.checkpoint > checkpoint.offset:
+            self._lose(f"its checkpoint of offset {note.checkpoint} is lost, or behind a hanging transaction")
+        checkpoint.origin = note.origin if note else None  # the note may be the newer
         offset = self._offset(checkpoint, committed, first, end)
-        checkpoint.origin = committed.origin if committed else None  # the note may be the newer
         shard = Shard(self._partition, await self._settings(checkpoint, offset), checkpoint)
         for symbol in sorted(checkpoint.symbols, key=lambda each: checkpoint.symbols[each][0].start):
             await self._load(shard, symbol)
@@ -86,9 +89,9 @@ class Restore:
     ) -> tuple[Shard, int]:
         # An offset that no worker committed is an operator's choice of where to begin.
         offset = origin = min(max(committed.offset, first), end) if committed else first
-        if committed and committed.by_worker:
-            if committed.origin is not None and first <= committed.origin and committed.offset <= end:
-                origin = committed.origin
+        if committed and (note := committed.note):
+            if note.origin is not None and first <= note.origin and committed.offset <= end:
+                origin = note.origin
             else:
                 self._lose(f"its state is not in {self._context.service.topics.state} and cannot be rebuilt")
                 origin = first

@@ -7,6 +7,7 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from typing import NamedTuple
 
+import msgspec
 from aiokafka import AIOKafkaProducer, OffsetAndMetadata, TopicPartition, errors
 
 from streamfilter.service.checkpoint import COPIES, Version, pack
@@ -19,15 +20,20 @@ RENEW_AFTER = 2**30
 # A rejected record must itself fit Kafka's default limit of 1 MiB.
 MAX_REJECTED_VALUE = 1_000_000
 MAX_REJECTED_KEY = 4096
-_MARK = "streamfilter origin="
+
+
+class Note(msgspec.Struct, frozen=True):
+    """What a worker commits beside an offset, so that a loss in the state topic does not pass unseen."""
+
+    checkpoint: int  # the offset of the last one
+    origin: int | None
 
 
 class Committed(NamedTuple):
-    """The group's offset, and the note that a worker leaves with it in case the state is lost."""
+    """The group's offset. It has no note if an operator set it."""
 
     offset: int
-    by_worker: bool
-    origin: int | None
+    note: Note | None
 
 
 class Writer:
@@ -49,11 +55,12 @@ class Writer:
         cluster = self._context.cluster
         async with cluster.admin() as admin, cluster.deadline():
             offsets = await admin.list_consumer_group_offsets(cluster.service.group, partitions=[self._input])
-        offset, note = offsets[self._input]
-        origin = (note or "").removeprefix(_MARK)
-        if offset < 0:
-            return None
-        return Committed(offset, (note or "").startswith(_MARK), int(origin) if origin.isdecimal() else None)
+        offset, metadata = offsets[self._input]
+        try:
+            note = msgspec.json.decode(metadata or "", type=Note)
+        except msgspec.DecodeError:
+            note = None
+        return Committed(offset, note) if offset >= 0 else None
 
     async def commit(
         self, shard: Shard, offset: int, answers: Answers, snapshots: dict[str, list[Record]] | None
@@ -70,7 +77,8 @@ class Writer:
                 receipts = await self._send_answers(answers)
                 if snapshots is not None:
                     receipts += await self._send_state(shard, offset, snapshots)
-                position = {self._input: OffsetAndMetadata(offset, f"{_MARK}{shard.checkpoint.origin}")}
+                note = msgspec.json.encode(Note(shard.checkpoint.offset, shard.checkpoint.origin)).decode()
+                position = {self._input: OffsetAndMetadata(offset, note)}
                 # aiokafka would commit in spite of a failed batch, so every receipt is awaited.
                 await asyncio.gather(
                     *receipts, producer.send_offsets_to_transaction(position, self._context.service.group)

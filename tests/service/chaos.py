@@ -20,24 +20,28 @@ from tests.service.harness import Deployment, random_ticks, wait_until
 
 FAULTS = ("kill", "freeze", "scale", "restart_broker", "disturb_restore")
 SERVICE = {"snapshot_interval": 2, "broker_timeout": 8, "session_timeout": 3}
+_COUNTED = ("restoring", "restored", "interrupted", "damaged_snapshot")
 
 
 class Chaos:
     """Between faults there are two workers, and both have been given partitions."""
 
-    def __init__(self, deployment, seed, rate):
+    def __init__(self, deployment, faults, seed, rate):
         self.deployment, self._random, self._rate = deployment, random.Random(seed), rate
-        self._ticks = random_ticks(rate * 3600, [f"S{number}" for number in range(12)], seed)
+        self._faults = faults
+        enough = rate * (900 + 90 * len(faults))
+        self._ticks = random_ticks(enough, [f"S{number}" for number in range(12)], seed)
         self._done = threading.Event()
         self._workers = []
 
-    def run(self, faults):
+    def run(self):
         """Return the numbers of estimates and rejects, all of which were as they should be."""
         feed = threading.Thread(target=self._feed)
         feed.start()
         try:
             self._add(2)
-            for fault in faults:
+            for index, fault in enumerate(self._faults, 1):
+                print(f"{index}/{len(self._faults)} {fault}", file=sys.stderr)
                 self._wait_for_progress()
                 time.sleep(self._random.random())
                 getattr(self, fault)()
@@ -119,12 +123,6 @@ class Chaos:
 def soak(count=100, seed=1):
     faults = [FAULTS[index % len(FAULTS)] for index in range(count)]
     random.Random(seed).shuffle(faults)
-
-    def announced():
-        for index, fault in enumerate(faults, 1):
-            print(f"{index}/{count} {fault}", file=sys.stderr)
-            yield fault
-
     began = time.monotonic()
     with tempfile.TemporaryDirectory() as folder:
         broker = Broker(Path(folder), free_port())
@@ -134,15 +132,13 @@ def soak(count=100, seed=1):
             with closing(
                 Deployment(broker, Path(folder), 6, plugins=[], models=None, service=SERVICE)
             ) as each:
-                estimates, rejects = Chaos(each, seed, rate=100).run(announced())
+                estimates, rejects = Chaos(each, faults, seed, rate=100).run()
                 logged = {name: sum(len(worker.events(name)) for worker in each.workers) for name in _COUNTED}
         finally:
             broker.stop(signal.SIGKILL)
     print(f"faults {dict(Counter(faults))}, events {logged}, {(time.monotonic() - began) / 60:.0f} minutes")
     print(f"{estimates:,} estimates and {rejects:,} rejects: none lost, repeated or different")
 
-
-_COUNTED = ("restoring", "restored", "interrupted", "damaged_snapshot")
 
 if __name__ == "__main__":
     soak(*map(int, sys.argv[1:]))

@@ -1,3 +1,4 @@
+import asyncio
 import json
 import os
 import signal
@@ -6,7 +7,7 @@ import time
 
 import msgspec
 import pytest
-from aiokafka import AIOKafkaProducer
+from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
 from confluent_kafka.admin import ConfigResource, NewPartitions
 
 from examples.frequencies import Frequencies
@@ -200,6 +201,23 @@ def test_a_commit_whose_answer_is_lost_is_not_repeated(deploy, monkeypatch):
     worker = deployment.start()
     deployment.assert_matches_replay()
     assert worker.metric("interruptions_total") == 1
+
+
+def test_a_consumer_that_stalls_in_silence_is_replaced(deploy, monkeypatch):
+    deployment = deploy(partitions=1, service={"broker_timeout": 2})
+    getmany, stalled = AIOKafkaConsumer.getmany, []
+
+    async def stalling(self, **options):
+        if not stalled and self.subscription() == {deployment.topics.input} and "max_records" in options:
+            stalled.append(self)
+        return await asyncio.sleep(0.1, {}) if self in stalled else await getmany(self, **options)
+
+    monkeypatch.setattr(AIOKafkaConsumer, "getmany", stalling)
+    deployment.send(random_ticks(100))
+    worker = deployment.start()
+    deployment.assert_matches_replay()
+    assert stalled
+    assert worker.metric("interruptions_total") >= 1
 
 
 def test_the_producer_is_renewed_before_its_sequence_numbers_wrap(deploy, monkeypatch):

@@ -11,7 +11,7 @@ pytestmark = pytest.mark.xdist_group("kafka")
 
 
 def test_no_kind_of_fault_loses_repeats_or_changes_an_estimate(deploy):
-    estimates, rejects = Chaos(deploy(partitions=4, service=SERVICE), seed=1, rate=200).run(FAULTS)
+    estimates, rejects = Chaos(deploy(partitions=4, service=SERVICE), FAULTS, seed=1, rate=200).run()
     assert estimates > 1000
     assert rejects > 0
 

@@ -118,6 +118,25 @@ def test_an_open_transaction_at_the_end_of_the_state_does_not_hide_or_replace_it
     deployment.assert_matches_replay()
 
 
+def test_a_checkpoint_hidden_by_a_strangers_transaction_is_not_replaced_by_an_older_one(deploy):
+    deployment, ticks = deploy(partitions=1), random_ticks(200)
+    deployment.start().wait_serving(1).stop()
+    stranger = deployment.new_producer(**{"transactional.id": f"{deployment.group}-stranger"})
+    stranger.init_transactions(PATIENCE)
+    stranger.begin_transaction()
+    stranger.produce(deployment.topics.state, b"", "other", partition=0)
+    stranger.flush(PATIENCE)
+    serve(deployment, ticks[:100], "stop")
+    assert_refuses(deployment, "hanging transaction")
+    stranger.abort_transaction(PATIENCE)
+    wait_until(
+        lambda: any(b"symbol/" in each.key() for each in deployment.read(deployment.topics.state)),
+        "the abort",
+    )
+    serve(deployment, ticks[100:], "stop")
+    deployment.assert_matches_replay()
+
+
 def test_a_damaged_snapshot_falls_back_to_the_one_before(deploy, monkeypatch, events):
     deployment, ticks = deploy(partitions=1), random_ticks(400, ["AAA"])
     serve(deployment, ticks[:100], "stop")
