@@ -8,7 +8,9 @@ the value and the parameters lives on a lattice, and two recursions carry it fro
     history                the first trades, which are run again on better cells
     arrays, window         the filter's memory, and the value nodes that follow the price
     propagation, noise     equations (26) and (25)
-    clustering, forecast   prices that favour round numbers; the next outcome
+    convolution            the innermost loop
+    clustering             prices that favour round numbers
+    forecast, hedge        the next outcome
     recursion, model       the loop over trades, and its Python face
     simulation             the continuous model, which shares no code with the filter
 """

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from streamfilter.models.fm.hedge import new_hedge
 from streamfilter.numerics.compile import Floats, Integers, Singles, inline
 
 # Rows of `coefficients`. The drift and the volatility are those at the reference price.
@@ -65,6 +66,7 @@ class Filter(NamedTuple):
     coefficients: Singles  # (COEFFICIENTS, lanes)
     moves: Floats  # see `clustering.move_table`
     tally: Floats  # see `clustering.new_tally`
+    hedge: Floats  # see `hedge.new_hedge`
     edges: Integers  # the largest change in ticks of each outcome but the last
     # Scratch
     predicted: Singles  # like `density`
@@ -115,6 +117,7 @@ def allocate(
         aligned_zeros(COEFFICIENTS, lanes),
         moves,
         tally,
+        new_hedge(2 * len(bins) + 1),
         np.array([-edge for edge in reversed(bins)] + [edge - 1 for edge in bins], dtype=np.int64),
         aligned_zeros(nodes, lanes),
         aligned_zeros(2 * nodes, VECTOR),

@@ -232,11 +232,10 @@ def forecast(f: Filter, drift: float, rho: float, waits: Floats, chances: Floats
     groups, spacing = _choose_groups(f, drift, rho, longest_wait)
     _spread_value(f, groups, spacing, drift, waits, chances)
     _discount_groups(f.sums, groups, rho)
-    # A share that fades with the trades seen stands for the doubt about the parameters.
-    doubt, previous = s.jump_probability + 0.5 / s.seen, 0.0
+    previous = 0.0
     for outcome in range(len(out)):
         cumulative = 1.0
         if outcome < len(f.edges):
             cumulative = min(max(_price_cdf(f, groups, rho, s.last_level + f.edges[outcome]), previous), 1.0)
-        out[outcome] = (1 - doubt) * (cumulative - previous) + doubt / len(out)
+        out[outcome] = cumulative - previous
         previous = cumulative

@@ -1,7 +1,7 @@
 """A symbol's first trades, kept so that the filter can run them again on better cells.
 
 Laying the cells again treats the posterior as Gaussian, which is least true at the start. So at a few
-doubling counts the filter does what the paper's authors did by hand, and begins again from the first trade.
+counts, each four times the last, the filter does what the paper's authors did by hand, and begins again.
 """
 
 import numpy as np
@@ -34,7 +34,7 @@ class History(Stateful):
 
     def next_rerun(self, seen: int) -> int:
         """Return the next count of trades at which to begin again, or 0 if there is none."""
-        counts = (self.length >> halvings for halvings in range(self.length.bit_length()))
+        counts = (self.length >> bits for bits in range(0, self.length.bit_length(), 2))
         return min((count for count in counts if count > seen and count >= _FIRST_RERUN), default=0)
 
     def drop(self) -> None:

@@ -15,7 +15,6 @@ from streamfilter.models.fm.history import History
 from streamfilter.models.fm.recursion import advance
 from streamfilter.numerics.compile import Floats, single_threaded
 from streamfilter.stateful import State
-from streamfilter.tape.outlook import SIZES, WAITS
 from streamfilter.tape.trades import Trades
 
 if TYPE_CHECKING:
@@ -24,7 +23,7 @@ if TYPE_CHECKING:
 _FORGETTINGS_PER_MEMORY = 50
 _KEPT_OVER_NEW_TICK_SIZE = 100  # trades' worth: ρ counts ticks, so it has to be learned again
 _MOST_RERUNS = 8
-_TRUSTED_ESS = 0.3
+_SETTLED_ESS, _TRUSTED_ESS = 0.6, 0.3  # at which a rerun ends, and at which its evidence counts
 _NEVER = 2**62
 
 
@@ -127,14 +126,14 @@ class FmModel(Model):
             scalars["jumps"],
         )
         given = history.levels[:count], history.waits[:count], history.opens[:count]
-        outlook, out = np.zeros((count, 2 * WAITS + SIZES)), self._blank(count)
+        outlook, out = np.zeros((0, 0)), self._blank(count)
         evidence = scalars["evidence"]
         scalars["min_ess"], scalars["max_age"], scalars["rerun_at"] = 0.0, _NEVER, 0
         for _ in range(_MOST_RERUNS):
             scalars["seen"], scalars["evidence"] = 0, cells.rewind()
             self._forget_prices()
             advance(self._filter, 0, *given, outlook, *out)
-            if scalars["ess"] >= cells.min_ess:
+            if scalars["ess"] >= _SETTLED_ESS:
                 break
         if scalars["ess"] < _TRUSTED_ESS:
             scalars["evidence"] = evidence
@@ -181,6 +180,7 @@ class FmModel(Model):
             "density": f.density[: self._scalars["count"]],
             "weights": f.weights,
             "strays": f.strays,
+            "hedge": f.hedge,
             "base": f.base,
             "tally": f.tally,
         }
@@ -192,6 +192,7 @@ class FmModel(Model):
         for name, value in state["scalars"].items():
             self._scalars[name] = value
         f.weights[:], f.strays[:], f.base[:] = state["weights"], state["strays"], state["base"]
+        f.hedge[:] = state["hedge"]
         f.density[: len(state["density"])] = state["density"]
         clustering.load_tally(f.tally, state["tally"])
         self._tick_size = float(self._scalars["tick_size"])

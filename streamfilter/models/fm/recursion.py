@@ -5,6 +5,7 @@ import math
 from streamfilter.models.fm.arrays import Filter, cell_count
 from streamfilter.models.fm.clustering import count_price
 from streamfilter.models.fm.forecast import describe_value, describe_volatility, forecast
+from streamfilter.models.fm.hedge import apply_hedge, score_hedge
 from streamfilter.models.fm.noise import noise_reach, normalise, weigh_lanes, weigh_nodes
 from streamfilter.models.fm.propagation import measure_steps, propagate, switch_volatility, weigh_wait
 from streamfilter.models.fm.window import (
@@ -59,10 +60,9 @@ def _follow_jump(f: Filter, level: int, afresh: bool) -> None:
 
 
 @template
-def _observe(f: Filter, level: int, wait: float, opens_session: bool) -> float:
+def _observe(f: Filter, level: int, wait: float, afresh: bool) -> float:
     """Condition on a trade, and return its log predictive probability."""
     s, log_predictive = f.scalars[0], 0.0
-    afresh = opens_session or not s.count
     # Trades that share a time are one arrival. Half of a wait is weighed before the move and half after.
     timed = s.timed and wait > 0 and not afresh
     if timed:
@@ -112,17 +112,23 @@ def advance(
 ) -> int:
     """Filter from row `start` until the parameter cells need revising, and return the next row.
 
-    Return 0 if the trades run out first.
+    Return 0 if the trades run out first. With an empty `outlook`, make no forecasts.
     """
     s = f.scalars[0]
     for row in range(start, len(levels)):
-        log_predictive[row] = _publish(f, _observe(f, levels[row], waits[row], opens_session[row]))
+        continues = s.count > 0 and not opens_session[row]
+        log_predictive[row] = _publish(f, _observe(f, levels[row], waits[row], not continues))
+        change = levels[row] - s.last_level
         s.last_level, s.seen, s.age = levels[row], s.seen + 1, s.age + 1
         describe_value(f, states[row, 0])
         drift, rho = describe_volatility(f, states[row, 1])
         if f.moves.shape[1] > 1:
             s.alpha, s.beta = count_price(f.tally, f.moves, levels[row], s.value)
-        forecast(f, drift, rho, outlook[row, :WAITS], outlook[row, WAITS : 2 * WAITS], forecasts[row])
+        if len(outlook):
+            if continues:
+                score_hedge(f.hedge, f.edges, change)
+            forecast(f, drift, rho, outlook[row, :WAITS], outlook[row, WAITS : 2 * WAITS], forecasts[row])
+            apply_hedge(f.hedge, forecasts[row])
         s.ess = _effective_share(f)
         if s.ess < s.min_ess or s.age >= s.max_age or s.seen == s.rerun_at:
             return row + 1
