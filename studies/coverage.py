@@ -1,7 +1,7 @@
 """Do the 90% intervals hold the truth, and do Bayes factors find the model that made the data?
 
-Each model's own simulator draws the data. The priors and samplers are the defaults, and the trades span
-several anchors. An interval is the published mean ± 1.645 sds.
+Each model's own simulator draws the data. The priors and samplers are the defaults, but for a short window,
+so that the trades span an anchor or two. An interval is the published mean ± 1.645 sds.
 """
 
 from __future__ import annotations
@@ -17,6 +17,7 @@ from studies.streaming import moments, print_table, static_settings, stream
 
 REPLICATIONS, CONTESTS = 40, 10
 _NINETY = 1.645
+_WINDOW = 2048
 
 
 class Case(NamedTuple):
@@ -84,7 +85,11 @@ FAMILIES = {
 def replicate(family: Family, name: str, seed: int, rivals: bool) -> tuple[NDArray[np.float64], float]:
     """Return the errors in posterior sds, and the log Bayes factor over the best rival (NaN without any)."""
     truth = family.cases[name].truth
-    models = {each: case.model for each, case in family.cases.items() if rivals or each == name}
+    models = {
+        each: case.model | {"window": _WINDOW}
+        for each, case in family.cases.items()
+        if rivals or each == name
+    }
     settings = static_settings(models, bins=family.bins, seed=seed)
     found = stream(settings, simulate(settings, name, family.trades, parameters=truth, seed=seed).ticks)
     own = found.pop(name)

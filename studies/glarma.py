@@ -59,7 +59,12 @@ def fit(experiment: Experiment, ticks: dict[str, Any], **sampler: Any) -> tuple[
     """Return the means and sds of φ, δ and β, and the log evidence, under the presets' priors."""
     priors = {"phi": {"beta": [0.5, 0.5]}, "delta": {"lognormal": [-1, 2]}}
     activity = {"dynamics": "glarma", "covariates": experiment.covariates, "priors": priors}
-    model = {"activity": activity, "direction": {"covariates": []}, "prior_sd": 10**0.5, "ess_threshold": 0.8}
+    model = {
+        "activity": activity,
+        "direction": {"covariates": []},
+        "prior_sd": 1000**0.5,
+        "ess_threshold": 0.8,
+    }
     found = stream(static_settings({"ad": model | sampler}, bins=[1]), ticks)["ad"]
     names = (f"activity.{name}" for name in ("phi", "delta", "intercept", *experiment.covariates))
     return moments(found, names), found["log_evidence"]

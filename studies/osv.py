@@ -82,8 +82,16 @@ def fit(nu: float | None, trades: int, seed: int) -> NDArray[np.float64]:
     """Return the posterior means and sds of one data set, under the `mueller-czado-osv` preset's priors."""
     kind = "osvt" if nu else "osv"
     preset: Any = load_settings(preset="mueller-czado-osv").models[kind]
-    model = {"volatility_covariates": CARRIED[:2], "priors": dict(preset.priors)}
-    model |= {key: getattr(preset, key) for key in ("prior_sd", "volatility_prior_sd", "particles")}
+    renamed = {
+        f"volatility.{old}": f"volatility.{new}"
+        for old, new in zip(preset.in_volatility, CARRIED, strict=False)
+    }
+    model = {
+        "volatility_covariates": CARRIED[:2],
+        "priors": {renamed.get(name, name): prior for name, prior in preset.priors.items()},
+        "prior_sd": preset.prior_sd,
+        "particles": preset.particles,
+    }
     found = stream(static_settings({kind: model}, seed=seed), draw(nu, trades, seed))[kind]
     means, sds = posterior = moments(found, NAMES if nu else NAMES[:-1])
     # Our lagged response runs from −3 to 3. The sd takes β₀ and β₁ as opposed, which is an upper bound.

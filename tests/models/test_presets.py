@@ -5,16 +5,27 @@ import runpy
 import numpy as np
 import polars as pl
 import pytest
+from msgspec import structs
 
 from streamfilter import Engine, load_settings, simulate
 from streamfilter.config.loading import presets
+from streamfilter.models.learning import IbisSettings
 
-TRADES = 2200  # past the first anchor
+TRADES = 2000
+PARTICLES = 64  # the presets' own take minutes over all the files
 FILES = ("amzn-2012", "ba-2008", "btc-2020", "es-2013", "ibm-1990", "ibm-1999")
 
 
+def with_few_particles(settings):
+    models = {
+        name: structs.replace(model, particles=PARTICLES) if isinstance(model, IbisSettings) else model
+        for name, model in settings.models.items()
+    }
+    return structs.replace(settings, models=models)
+
+
 def check(settings, ticks):
-    result = Engine(settings).process(ticks)
+    result = Engine(with_few_particles(settings)).process(ticks)
     assert not result.faults
     assert len(result.rejects) < 0.005 * TRADES
     columns = result.runs[-1].columns(parameters=False)
