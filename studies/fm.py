@@ -45,6 +45,9 @@ CASES = {
     "GBM": Case({"process": "gbm", "trade_clock": False}),
     "OU": Case({"process": "ou", "trade_clock": False}, {"a": 1.0, "b": -0.01}),
     "clustering": Case({"clustering": [5, 10], "trade_clock": False}),
+    "clustering on the lattice": Case(
+        {"clustering": [5, 10], "clustering_method": "lattice", "trade_clock": False}
+    ),
     "moving volatility": Case({"volatility_states": 3, "trade_clock": False, "fixed": {"mu": 0}}),
     "constant intensity": Case({"intensity": "constant", "trade_clock": False}),
     "intensity by value": Case({"intensity": "value", "trade_clock": False}, {"rate_slope": 2.0}),

@@ -16,7 +16,7 @@ from streamfilter.numerics.compile import Floats, Integers, Singles, inline
 
 # Rows of `coefficients`. The drift and the volatility are those at the reference price.
 DRIFT, DRIFT_SLOPE, VOLATILITY, VOLATILITY_SLOPE, TRADE_SD, RHO, DECAY = range(7)
-SWITCH_RATE, LOG_RATE, RATE_SLOPE, COEFFICIENTS = range(7, 11)
+SWITCH_RATE, LOG_RATE, RATE_SLOPE, ALPHA, BETA, COEFFICIENTS = range(7, 13)
 # Rows of `work`, which carries nothing from one trade to the next.
 MEAN, VARIANCE, STEP_MEAN, STEP_VARIANCE, STEP_REACH, LIKELIHOOD, TOTAL, FIRST, SECOND, WORK = range(10)
 
@@ -30,6 +30,7 @@ _INTEGERS = (
     "last_level",
     "states",  # of volatility
     "timed",  # whether waiting times are observations
+    "counting",  # whether α and β come from the tally
     "seen",  # trades in all
     "age",  # trades since the parameter cells were last revised
     "max_age",
@@ -49,7 +50,7 @@ _REALS = (
     "value",
     "evidence",  # the log marginal likelihood
     "owed",  # what a rerun has added to it, and has yet to be published
-    "alpha",
+    "alpha",  # with beta, the tally's estimate or the posterior mean
     "beta",
 )
 SCALARS = np.dtype([(name, np.int64) for name in _INTEGERS] + [(name, np.float64) for name in _REALS])

@@ -18,19 +18,22 @@ if TYPE_CHECKING:
     from streamfilter.models.fm.settings import FmSettings
 
 _LARGEST_COEFFICIENT = 1e12
+_LEAST_LOG_WEIGHT = -200.0
 
 
 class Cells(Stateful):
     """The user's own lattice, which stays where it is. With every parameter fixed it has one cell."""
 
-    persisted: ClassVar[tuple[str, ...]] = ("reference",)
-    min_ess = 0.0
+    persisted: ClassVar[tuple[str, ...]] = ("reference", "buried")
+    min_ess, max_age = 0.0, 100.0
 
     def __init__(self, settings: FmSettings, f: arrays.Filter) -> None:
         self._settings, self._space, self._filter = settings, settings.space(), f
         self._by_state = f.weights.reshape(settings.volatility_states, -1)
         self._values: Values = {}
         self.reference = 0.0  # the first price
+        # A cell can fall too far behind for a float and yet catch up. This is the rest of its log weight.
+        self.buried = np.zeros(len(f.base))
 
     def begin(self, price: float) -> None:
         """Lay the cells on the prior."""
@@ -68,6 +71,7 @@ class Cells(Stateful):
         table[arrays.RHO] = np.maximum(values["rho"], 1e-12)
         table[arrays.DECAY] = -np.log(table[arrays.RHO])
         table[arrays.SWITCH_RATE] = values["switch_rate"]
+        table[arrays.ALPHA], table[arrays.BETA] = values["alpha"], values["beta"]
         if intensity != "none":
             table[arrays.LOG_RATE] = np.log(values["rate"])
         if intensity == "volatility":
@@ -89,8 +93,12 @@ class Cells(Stateful):
 
     def revise(self, kept: float) -> None:
         """Raise the likelihood so far to the power `kept`."""
-        self._by_state *= (self.weights() / self._filter.base) ** (kept - 1)
-        self._by_state /= self._by_state.sum()
+        weights, base = self.weights(), self._filter.base
+        log_likelihoods = kept * (np.log(weights / base) + self.buried)
+        log_likelihoods -= log_likelihoods.max()
+        self.buried = np.minimum(log_likelihoods - _LEAST_LOG_WEIGHT, 0.0)
+        revised = base * np.exp(log_likelihoods - self.buried)
+        self._by_state *= revised / revised.sum() / weights
 
     def _encode(self, values: Values, price: float) -> Floats:
         if self._settings.intensity == "value":
@@ -117,7 +125,7 @@ class MovingCells(Cells):
     """A lattice that follows the posterior."""
 
     persisted = ("reference", "mean", "covariance", "recentrings")
-    min_ess = lattice.MIN_ESS
+    min_ess, max_age = lattice.MIN_ESS, math.inf
 
     def __init__(self, settings: FmSettings, f: arrays.Filter) -> None:
         super().__init__(settings, f)
@@ -153,7 +161,7 @@ class MovingCells(Cells):
         return lattice.posterior_gaussian(self._rule, self._laid_on, self.weights())
 
     def _move_to(self, gaussian: Gaussian) -> None:
-        self.mean, self.covariance = gaussian
+        self.mean, self.covariance = lattice.conditioned(gaussian, self._prior)
         self.recentrings += 1
         self.lay()
 

@@ -71,13 +71,12 @@ def move_reach(moves: Floats) -> int:
 
 
 @inline
-def move_probability(moves: Floats, level: int, move: int, alpha: float, beta: float) -> float:
-    """The probability that clustering moves a price at this level by this many ticks."""
+def move_terms(moves: Floats, level: int, move: int) -> tuple[float, float, float]:
+    """The p, q and r of p + qα + rβ, the probability that a price at this level makes this move."""
     if moves.shape[1] == 1:
-        return 1.0
-    residue, column = level % moves.shape[1], move + move_reach(moves)
-    moved = alpha * moves[0, residue, column] + beta * moves[1, residue, column]
-    return float(moved + (1 - alpha - beta) * (move == 0))
+        return 1.0, 0.0, 0.0
+    residue, column, stays = level % moves.shape[1], move + move_reach(moves), 1.0 * (move == 0)
+    return stays, moves[0, residue, column] - stays, moves[1, residue, column] - stays
 
 
 @subroutine

@@ -26,7 +26,7 @@ from streamfilter.models.fm.arrays import (
     fill,
     lane_count,
 )
-from streamfilter.models.fm.clustering import move_probability, move_reach
+from streamfilter.models.fm.clustering import move_reach, move_terms
 from streamfilter.models.fm.propagation import EULER_LIMIT, euler_step
 from streamfilter.models.fm.window import first_value
 from streamfilter.numerics.compile import Floats, Singles, inline, subroutine, template
@@ -218,7 +218,8 @@ def _price_cdf(f: Filter, groups: Groups, rho: float, level: int) -> float:
     for source in range(level - reach + 1, level + reach + 1):
         cumulative = _noisy_cdf(f.sums, groups, rho, source - s.anchor)
         for move in range(-reach, level - source + 1):
-            total += (cumulative - previous) * move_probability(f.moves, source, move, s.alpha, s.beta)
+            stays, by_alpha, by_beta = move_terms(f.moves, source, move)
+            total += (cumulative - previous) * (stays + by_alpha * s.alpha + by_beta * s.beta)
         previous = cumulative
     return total
 

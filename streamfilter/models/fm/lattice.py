@@ -21,6 +21,7 @@ MIN_ESS = 0.7
 _WIDTH = 1.25  # of the cells' spread, in sds: the posterior is about to move
 # What one revision may do, in the old Gaussian's units. Beyond this the cells have not seen the posterior.
 _LONGEST_MOVE, _LEAST_VARIANCE, _MOST_VARIANCE = 3.0, 0.1, 2.0
+_PRIOR_VARIANCES = (1e-12, 9.0)
 _DEEPEST_LOG_LIKELIHOOD = -15.0
 
 
@@ -63,7 +64,8 @@ def _unit_lattice(cells: int, dimensions: int) -> Floats:
         errors[chosen] = np.inf
         chosen.append(int(errors.argmin()))
         product *= roughness[chosen[-1]]
-    return np.outer(index + 0.5, generators[chosen]) % cells / cells
+    points: Floats = np.outer(index + 0.5, generators[chosen]) % cells / cells
+    return points
 
 
 @cache
@@ -133,6 +135,13 @@ def forget(posterior: Gaussian, prior: Gaussian, kept: float) -> Gaussian:
     covariance = np.linalg.inv(kept * learned + (1 - kept) * assumed)
     pull = (1 - kept) * covariance @ assumed @ (prior.mean - posterior.mean)
     return Gaussian(posterior.mean + pull, (covariance + covariance.T) / 2)
+
+
+def conditioned(gaussian: Gaussian, prior: Gaussian) -> Gaussian:
+    """Keep a run of shocks from stretching the cells far beyond the prior, or flattening them altogether."""
+    sds = np.sqrt(prior.covariance.diagonal())
+    scale = np.outer(sds, sds)
+    return Gaussian(gaussian.mean, scale * _bounded(gaussian.covariance / scale, *_PRIOR_VARIANCES))
 
 
 def nearest_cells(rule: Rule, laid_on: Gaussian, points: Floats) -> Integers:

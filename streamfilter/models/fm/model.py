@@ -63,13 +63,15 @@ class FmModel(Model):
         self._history = History(int(min(settings.history, context.memory / 10)) if moving else 0)
         self._tick_size = 0.0  # until the first trade
         scalars["states"], scalars["timed"] = settings.volatility_states, settings.intensity != "none"
-        scalars["jump_probability"] = settings.jump_probability
+        scalars["jump_probability"], scalars["counting"] = settings.jump_probability, bool(settings.counted())
         scalars["chosen_spacing"], scalars["ess"] = settings.value_step or 0.0, 1.0
         self._schedule()
 
     def _schedule(self) -> None:
         self._scalars["min_ess"] = self._cells.min_ess
-        self._scalars["max_age"] = min(max(self._memory / _FORGETTINGS_PER_MEMORY, 16), _NEVER)
+        self._scalars["max_age"] = min(
+            max(self._memory / _FORGETTINGS_PER_MEMORY, 16), self._cells.max_age, _NEVER
+        )
         self._scalars["rerun_at"] = self._history.next_rerun(int(self._scalars["seen"]))
 
     def _blank(self, count: int) -> tuple[Floats, Floats, Floats]:
@@ -151,7 +153,7 @@ class FmModel(Model):
         means = (cells * weights).sum(axis=1)
         sds = np.sqrt(((cells - means[:, None]) ** 2 * weights).sum(axis=1))
         found = dict(zip(learned, map(Posterior, means.tolist(), sds.tolist()), strict=True))
-        return found | clustering.estimates(self._filter.tally) if self._settings.clustering else found
+        return found | clustering.estimates(self._filter.tally) if self._scalars["counting"] else found
 
     @single_threaded
     def posterior(self) -> LatticePosterior:

@@ -13,6 +13,8 @@ import math
 import numpy as np
 
 from streamfilter.models.fm.arrays import (
+    ALPHA,
+    BETA,
     DECAY,
     FIRST,
     LIKELIHOOD,
@@ -24,12 +26,12 @@ from streamfilter.models.fm.arrays import (
     fill,
     lane_count,
 )
-from streamfilter.models.fm.clustering import move_probability, move_reach
-from streamfilter.numerics.compile import inline, subroutine, template
+from streamfilter.models.fm.clustering import move_reach, move_terms
+from streamfilter.numerics.compile import Singles, inline, subroutine, template
 from streamfilter.numerics.elementary import HALF, ONE, ZERO, Single, at_least, exp, f32, i32
 from streamfilter.numerics.intrinsics import bits_of, from_bits
 
-_LEAST_WEIGHT = 1e-200
+_LEAST_WEIGHT = 1e-280
 _LOG_NEGLIGIBLE = 15.0
 
 
@@ -51,20 +53,28 @@ def noise_reach(f: Filter) -> float:
     return float(math.floor(_LOG_NEGLIGIBLE / max(from_bits(slowest), mean / 2)) + move_reach(f.moves))
 
 
+@inline
+def _move_chance(table: Singles, lane: int, terms: tuple[float, float, float]) -> Single:
+    return at_least(
+        f32(terms[0]) + f32(terms[1]) * table[ALPHA, lane] + f32(terms[2]) * table[BETA, lane], ZERO
+    )
+
+
 @template
-def _add_noise(f: Filter, lowest: float, width: float, chance: float) -> None:
-    """Add to LIKELIHOOD `chance` times the mean of P(V = v) over `width` ticks from v = `lowest`."""
-    likelihood, decays, spans = f.work[LIKELIHOOD], f.coefficients[DECAY], f.work[FIRST]
-    highest, scale = lowest + width - 1, f32(chance / width)
+def _add_noise(f: Filter, lowest: float, width: float, terms: tuple[float, float, float]) -> None:
+    """Add to LIKELIHOOD a move's chance times the mean of P(V = v) over `width` ticks from `lowest`."""
+    likelihood, table, spans = f.work[LIKELIHOOD], f.coefficients, f.work[FIRST]
+    highest, scale = lowest + width - 1, f32(1 / width)
     if lowest <= 0 <= highest:
         above, below = f32(highest + 1), f32(1 - lowest)
         for lane in range(lane_count(f)):
-            outside = HALF * (_power(decays[lane], above) + _power(decays[lane], below))
-            likelihood[lane] += scale * (ONE - outside)
+            noise = ONE - HALF * (_power(table[DECAY, lane], above) + _power(table[DECAY, lane], below))
+            likelihood[lane] += scale * noise * _move_chance(table, lane, terms)
     else:
         nearest = f32(min(abs(lowest), abs(highest)))
         for lane in range(lane_count(f)):
-            likelihood[lane] += scale * spans[lane] * _power(decays[lane], nearest)
+            noise = spans[lane] * _power(table[DECAY, lane], nearest)
+            likelihood[lane] += scale * noise * _move_chance(table, lane, terms)
 
 
 @subroutine
@@ -83,9 +93,9 @@ def weigh_nodes(f: Filter, level: int) -> None:
             weighed_tick = tick
             fill(f.work[LIKELIHOOD], f32(1e-20))
             for move in range(-reach, reach + 1):
-                chance = move_probability(f.moves, level - move, move, s.alpha, s.beta)
-                if chance > 0:
-                    _add_noise(f, tick - (level - move - s.anchor), width, chance)
+                terms = move_terms(f.moves, level - move, move)
+                if max(terms) > 0:
+                    _add_noise(f, tick - (level - move - s.anchor), width, terms)
         for lane in range(lane_count(f)):
             predicted[node, lane] *= likelihood[lane]
             totals[lane] += predicted[node, lane]

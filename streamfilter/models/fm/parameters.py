@@ -25,8 +25,9 @@ PROCESSES = {
 }
 MAX_RHO = 0.9999
 _ZERO_UNLESS_NAMED = ("a", "b", "c", "d", "tau", "spread", "switch_rate", "rate", "rate_slope")
+_SHARES = ("alpha", "beta")
 _POSITIVE = ("tau", "spread", "switch_rate", "rate")
-_DRIFT_UNIT, _REVERSION_UNIT = 1e-5, 1e-3  # a second
+_DRIFT_UNIT, _REVERSION_UNIT = 1e-5, 1e-2  # a second
 
 # Independent normal priors. The two in _PER_PRICE are for a reference price of 1.
 _PRIORS = {
@@ -40,6 +41,8 @@ _PRIORS = {
     "log_switch_rate": (math.log(1 / 600), 1.5),
     "log_rate": (0.0, 2.5),
     "rate_slope": (0.0, 1.5),
+    "logit_alpha": (-1.5, 1.5),
+    "logit_beta": (-1.5, 1.5),  # of the share that α leaves
 }
 _PER_PRICE = ("log_volatility", "log_tau")
 
@@ -53,7 +56,7 @@ class Space:
         self.general = {name: PROCESSES[process].get(name, name) for name in names}
         self.learned = tuple(name for name in names if name not in fixed)
         self._free = {self.general[name] for name in self.learned}
-        self._given = dict.fromkeys(_ZERO_UNLESS_NAMED, 0.0)
+        self._given = dict.fromkeys(_ZERO_UNLESS_NAMED + _SHARES, 0.0)
         self._given |= {self.general[name]: fixed[name] for name in names if name in fixed}
         self.coordinates = (
             *("drift", "reversion")[: len(self._free & {"a", "b"})],
@@ -61,6 +64,7 @@ class Space:
             *(["logit_rho"] if "rho" in self._free else []),
             *(f"log_{name}" for name in _POSITIVE if name in self._free),
             *(self._free & {"rate_slope"}),
+            *(f"logit_{name}" for name in _SHARES if name in self._free),
         )
 
     def prior(self, reference: float, fitted: FittedPrior | None) -> tuple[Floats, Floats]:
@@ -97,10 +101,14 @@ class Space:
                 values["d"] = at["elasticity"] * volatility / reference
             self._split(values, "c", "d", volatility, reference)
         if "logit_rho" in at:
-            values["rho"] = np.minimum(1 / (1 + _bounded_exp(-at["logit_rho"])), MAX_RHO)
+            values["rho"] = np.minimum(_logistic(at["logit_rho"]), MAX_RHO)
         values |= {name: _bounded_exp(at[f"log_{name}"]) for name in _POSITIVE if name in self._free}
         if "rate_slope" in at:
             values["rate_slope"] = at["rate_slope"]
+        if "logit_alpha" in at:
+            values["alpha"] = (1 - values["beta"]) * _logistic(at["logit_alpha"])
+        if "logit_beta" in at:
+            values["beta"] = (1 - values["alpha"]) * _logistic(at["logit_beta"])
         return values
 
     def _split(self, values: Values, constant: str, slope: str, total: Floats, reference: float) -> None:
@@ -113,6 +121,7 @@ class Space:
     def encode(self, values: Values, reference: float) -> Floats:
         """Return the (cells, coordinates) points of these parameters: the inverse of `decode`."""
         volatility = values["c"] + values["d"] * reference
+        alpha, beta = values["alpha"], values["beta"]
         at = {
             "drift": (values["a"] / reference + values["b"]) / _DRIFT_UNIT,
             "reversion": -values["b"] / _REVERSION_UNIT,
@@ -120,6 +129,8 @@ class Space:
             "elasticity": values["d"] * reference / np.where(volatility == 0, 1.0, volatility),
             "logit_rho": _bounded_log(values["rho"] / (1 - values["rho"])),
             "rate_slope": values["rate_slope"],
+            "logit_alpha": _bounded_log(alpha) - _bounded_log(1 - alpha - self._given["beta"]),
+            "logit_beta": _bounded_log(beta) - _bounded_log(1 - alpha - beta),
         } | {f"log_{name}": _bounded_log(values[name]) for name in _POSITIVE}
         return np.array([at[name] for name in self.coordinates]).reshape(-1, len(volatility)).T
 
@@ -128,11 +139,15 @@ def _bounded_exp(x: Floats) -> Floats:
     return np.exp(np.minimum(np.maximum(x, -40.0), 40.0))
 
 
+def _logistic(x: Floats) -> Floats:
+    return 1 / (1 + _bounded_exp(-x))
+
+
 def _bounded_log(x: Floats) -> Floats:
     return np.log(np.maximum(x, math.exp(-40.0)))
 
 
 def state_scores(states: int) -> Floats:
     """Return the volatility states' log multipliers for a `spread` of 1: evenly spaced, with variance 1."""
-    scores = np.arange(states) - (states - 1) / 2
+    scores: Floats = np.linspace(1 - states, states - 1, states) / 2
     return scores / math.sqrt((states**2 - 1) / 12) if states > 1 else scores

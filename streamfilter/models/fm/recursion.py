@@ -2,7 +2,7 @@
 
 import math
 
-from streamfilter.models.fm.arrays import Filter, cell_count
+from streamfilter.models.fm.arrays import ALPHA, BETA, Filter, cell_count, fill, lane_count
 from streamfilter.models.fm.clustering import count_price
 from streamfilter.models.fm.forecast import describe_value, describe_volatility, forecast
 from streamfilter.models.fm.hedge import apply_hedge, score_hedge
@@ -17,6 +17,7 @@ from streamfilter.models.fm.window import (
     take_in_strays,
 )
 from streamfilter.numerics.compile import Flags, Floats, Integers, inline, kernel, subroutine, template
+from streamfilter.numerics.elementary import f32
 from streamfilter.tape.outlook import WAITS
 
 _NOTICED_STRAY = 0.01
@@ -63,6 +64,9 @@ def _follow_jump(f: Filter, level: int, afresh: bool) -> None:
 def _observe(f: Filter, level: int, wait: float, afresh: bool) -> float:
     """Condition on a trade, and return its log predictive probability."""
     s, log_predictive = f.scalars[0], 0.0
+    if s.counting:
+        fill(f.coefficients[ALPHA], f32(s.alpha))
+        fill(f.coefficients[BETA], f32(s.beta))
     # Trades that share a time are one arrival. Half of a wait is weighed before the move and half after.
     timed = s.timed and wait > 0 and not afresh
     if timed:
@@ -85,6 +89,19 @@ def _publish(f: Filter, log_predictive: float) -> float:
     paid = min(s.owed, abs(log_predictive) / 2) if log_predictive else 0.0
     s.evidence, s.owed = s.evidence + log_predictive, s.owed - paid
     return float(log_predictive + paid)
+
+
+@subroutine
+def _estimate_clustering(f: Filter, level: int) -> None:
+    s = f.scalars[0]
+    if s.counting:
+        s.alpha, s.beta = count_price(f.tally, f.moves, level, s.value)
+        return
+    alpha = beta = 0.0
+    for lane in range(lane_count(f)):
+        alpha += f.weights[lane] * f.coefficients[ALPHA, lane]
+        beta += f.weights[lane] * f.coefficients[BETA, lane]
+    s.alpha, s.beta = alpha, beta
 
 
 @subroutine
@@ -123,7 +140,7 @@ def advance(
         describe_value(f, states[row, 0])
         drift, rho = describe_volatility(f, states[row, 1])
         if f.moves.shape[1] > 1:
-            s.alpha, s.beta = count_price(f.tally, f.moves, levels[row], s.value)
+            _estimate_clustering(f, levels[row])
         if len(outlook):
             if continues:
                 score_hedge(f.hedge, f.edges, change)

@@ -39,6 +39,10 @@ class FmSettings(ModelSettings, frozen=True, kw_only=True):
     clustering: Annotated[
         tuple[int, ...], Meta(description="Two steps in ticks that prices favour, such as [2, 4] or [5, 10]")
     ] = ()
+    clustering_method: Annotated[
+        Literal["frequency", "lattice"],
+        Meta(description="How alpha and beta are learned: by relative frequency, or on the lattice"),
+    ] = "frequency"
     volatility_states: Annotated[
         int, Meta(ge=1, le=32, description="Levels between which the volatility switches")
     ] = 1
@@ -76,9 +80,9 @@ class FmSettings(ModelSettings, frozen=True, kw_only=True):
             self._check_values("fixed", name, (value,))
         for name, values in self.lattice.items():
             self._check_values("lattice", name, values)
-            if name in self.fixed or name in clustering.NAMES:
+            if name in self.fixed or name in self.counted():
                 raise ValueError(f"lattice.{name}: it is fixed, or estimated by relative frequency")
-        if sum(self.fixed.get(name, 0.0) for name in clustering.NAMES) > 1:
+        if sum(max(self.lattice.get(name, [self.fixed.get(name, 0.0)])) for name in clustering.NAMES) > 1:
             raise ValueError("alpha and beta must not sum to more than 1")
         learned = self.space().learned
         if self.lattice and (missing := [name for name in learned if name not in self.lattice]):
@@ -118,9 +122,13 @@ class FmSettings(ModelSettings, frozen=True, kw_only=True):
             *(clustering.NAMES if self.clustering else []),
         )
 
+    def counted(self) -> tuple[str, ...]:
+        """Return the parameters that relative frequency deals with."""
+        return clustering.NAMES if self.clustering and self.clustering_method == "frequency" else ()
+
     def space(self) -> Space:
         """Return the parameters that have a place on the lattice."""
-        names = [name for name in self.parameter_names() if name not in clustering.NAMES]
+        names = [name for name in self.parameter_names() if name not in self.counted()]
         return Space(self.process, names, self.fixed)
 
     def cell_count(self) -> int:
