@@ -76,6 +76,13 @@ def log(x: Single) -> Single:
 
 
 @inline
+def log1p(x: Single) -> Single:
+    """log(1 + x), with what rounding the sum lost put back."""
+    total = ONE + x
+    return log(total) + (x - (total - ONE)) / total
+
+
+@inline
 def logistic(x: Single) -> Single:
     """1 / (1 + exp(−x))."""
     return ONE / (ONE + exp(-x))
@@ -116,7 +123,7 @@ def student_to_normal(t: Single, freedom: Single) -> Single:
     """The normal deviate with the same tail as Student's t (Hill 1970, CACM algorithm 395)."""
     shifted = freedom - HALF
     scale = f32(48.0) * shifted * shifted
-    y = shifted * log(ONE + at_most(t * t, f32(1e12)) / freedom)
+    y = shifted * log1p(at_most(t * t, f32(1e12)) / freedom)
     correction = polynomial(y, (-0.4, -3.3, -24.0, -85.5)) / (f32(0.8) * y * y + f32(100.0) + scale)
     deviate = ((correction + y + f32(3.0)) / scale + ONE) * np.sqrt(y)
     return -deviate if t < ZERO else deviate

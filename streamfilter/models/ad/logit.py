@@ -151,14 +151,15 @@ def _scores(values: Floats, rows: Singles, skip: int) -> tuple[float, Floats, Fl
             carried = values[-2] * carried + values[-1] * residual
             if abs(carried) > _LARGEST_LOGIT:
                 carried, carried_slope[:] = math.copysign(_LARGEST_LOGIT, carried), 0.0
-        spread = root_trials / (root_odds + 1 / root_odds) if index >= skip else 0.0
+        # The kernels floor a likelihood, so an absurd covariate must not pull on the coefficients here.
+        pulls = index >= skip and abs(logit) < _LARGEST_LOGIT
+        spread = root_trials / (root_odds + 1 / root_odds)
         for column in range(len(values)):
-            slope[column] *= spread
+            slope[column] = slope[column] * spread if pulls else 0.0
         if index >= skip:
-            residuals[index] = residual
-            log_likelihood += successes * logit - row[TRIALS] * (
-                max(logit, 0) + math.log1p(math.exp(-abs(logit)))
-            )
+            residuals[index] = residual if pulls else 0.0
+            term = successes * logit - row[TRIALS] * (max(logit, 0) + math.log1p(math.exp(-abs(logit))))
+            log_likelihood += term if term > -_LARGEST_LOGIT * row[TRIALS] else -_LARGEST_LOGIT * row[TRIALS]
     return log_likelihood, residuals, slopes
 
 

@@ -1,0 +1,185 @@
+import math
+
+import numpy as np
+import pytest
+from scipy.special import gammaln
+
+from examples.frequencies import Frequencies, FrequenciesSettings
+from streamfilter import Engine, Posterior, StreamfilterError, Tick, load_settings, simulate
+from streamfilter.engine.panel import RESTART_EVERY
+from streamfilter.engine.summary import evidence_wording
+from streamfilter.models import register_model
+from tests.streams import START, columns, full_feed, light_settings, messages, part, random_walk, run
+
+TWO = {"light": {"kind": "frequencies"}, "heavy": {"kind": "frequencies", "concentration": 300.0}}
+
+
+def test_the_documented_model_has_its_closed_form_evidence():
+    estimates, _ = run(columns(random_walk(1000)), tick_size=0.01)
+    counts = np.bincount([each["outcome"] + 3 for each in estimates[1:]], minlength=7)
+    exact = gammaln(7) - gammaln(7 + 999) + gammaln(1 + counts).sum()
+    assert estimates[-1]["models"]["counted"]["log_evidence"] == pytest.approx(exact, abs=1e-8)
+
+
+def test_bayes_factors_are_for_models_of_the_same_data_in_configuration_order():
+    bars = {"kind": "binomial", "particles": 16}
+    models = {
+        "b": TWO["light"],
+        "fm": {},
+        "a": TWO["heavy"],
+        "x": bars,
+        "y": bars | {"bar_size": 2},
+        "z": bars,
+    }
+    last = run(full_feed(200), models=models)[0][-1]
+    evidence = {name: each["log_evidence"] for name, each in last["models"].items()}
+    assert last["log_bayes_factors"] == pytest.approx(
+        {"b/a": evidence["b"] - evidence["a"], "x/z": 0}, abs=1e-9
+    )
+
+
+def test_a_shared_direction_factor_cancels_exactly():
+    rich, plain = {}, {"direction": {"covariates": ["sign[1]"], "particles": 64}}
+    factors = [
+        run(full_feed(400), models={"aop": each, "op": each})[0][-1]["log_bayes_factors"]["aop/op"]
+        for each in (rich, plain)
+    ]
+    assert factors[0] == pytest.approx(factors[1], abs=1e-9)
+
+
+def test_a_model_gives_the_same_numbers_whatever_its_company():
+    alone, together = (run(full_feed(300), models=each)[0][-1] for each in ({"op": {}}, {"ad": {}, "op": {}}))
+    assert alone["models"]["op"] == together["models"]["op"]
+
+
+def test_the_blend_keeps_up_with_its_best_member():
+    last = run(columns(random_walk(20_000)), models=TWO)[0][-1]
+    best, worst = (last["models"][name]["log_score"] for name in TWO)
+    assert worst < 1.01 * best
+    assert last["log_score"] > 1.002 * best
+
+
+def test_the_summarys_scores_are_those_of_the_published_forecasts():
+    steps = np.random.default_rng(1).choice([-1, 0, 2], 800, p=[0.3, 0.5, 0.2])
+    engine = Engine(light_settings(tick_size=0.01))
+    estimates = engine.process(columns(100 + 0.01 * steps.cumsum())).estimates()
+    forecasts, outcomes = np.array([each.forecast for each in estimates[:-1]]), steps[1:]
+    errors, called, moved = forecasts @ np.arange(-3, 4) - outcomes, forecasts[:, 3] < 0.5, outcomes != 0
+    summary = engine.summary()["symbols"]["X"]
+    assert summary["scores"] == pytest.approx(
+        {
+            "forecasts": 799,
+            "log_loss": -np.log(forecasts[np.arange(799), outcomes + 3]).mean(),
+            "brier": np.square(forecasts - np.eye(7)[outcomes + 3]).sum(axis=1).mean(),
+            "mse": np.square(errors).mean(),
+            "mae": np.abs(errors).mean(),
+            "accuracy": np.mean(
+                [max(range(7), key=lambda k: (f[k], k == 3)) - 3 for f in forecasts] == outcomes
+            ),
+            "sensitivity": called[moved].mean(),
+            "precision": moved[called].mean(),
+            "specificity": 1 - called[~moved].mean(),
+        }
+    )
+    assert summary["no_change_scores"]["mse"] == pytest.approx(np.square(outcomes).mean())
+    assert summary["no_change_scores"]["accuracy"] == pytest.approx(1 - moved.mean())
+
+
+def test_the_wording_of_evidence_follows_kass_and_raftery():
+    wordings = [evidence_wording(math.log(each)).split()[0] for each in (1, 2.9, 3.1, 1 / 25, 151)]
+    assert wordings == ["not", "not", "positive", "strong", "decisive"]
+
+
+def test_interleaved_symbols_come_out_in_the_order_of_their_ticks():
+    symbols = np.random.default_rng(2).choice(["A", "B", "C"], 600)
+    estimates, _ = run(columns(random_walk(600), symbol=symbols))
+    assert [each["symbol"] for each in estimates] == symbols.tolist()
+    assert [each["seq"] for each in estimates if each["symbol"] == "B"] == list(range((symbols == "B").sum()))
+
+
+@pytest.mark.parametrize("batch", [1, 2, 6])
+def test_the_symbol_limit_does_not_depend_on_the_batch_size(batch):
+    ticks = [Tick(symbol, START, price) for symbol, price in zip("ABCABC", [0.0, 1, 1, 1, 1, 1], strict=True)]
+    engine = Engine(light_settings(), max_symbols=2)
+    for start in range(0, 6, batch):
+        engine.process(ticks[start : start + batch])
+    assert sorted(engine.symbols) == ["B", "C"]
+    assert engine.summary()["rejected"] == {"bad_price": 1, "too_many_symbols": 1}
+
+
+class Faulty(Frequencies):
+    """Goes wrong at trade 300 of the symbol BAD."""
+
+    def __init__(self, context, how):
+        super().__init__(context.outcomes, 1.0)
+        self.how, self.broken = how if context.symbol == "BAD" else None, False
+
+    def update(self, trades):
+        update, row = super().update(trades), 300 - trades.first_seq
+        self.broken = 0 <= row < len(trades)
+        if self.broken and self.how == "nan":
+            update.forecast[row, 2] = np.nan
+        if self.broken and self.how == "raise":
+            raise ZeroDivisionError("on purpose")
+        return (
+            update._replace(forecast=update.forecast[:, :2])
+            if self.broken and self.how == "shape"
+            else update
+        )
+
+    def parameters(self):
+        return {"x": Posterior(np.inf if self.broken and self.how == "parameter" else 0.0, 1.0)}
+
+
+class FaultySettings(FrequenciesSettings, frozen=True, kw_only=True):
+    how: str = "nan"
+
+    def build(self, context):
+        return Faulty(context, self.how)
+
+
+def faulty_settings(how):
+    register_model("faulty", FaultySettings)
+    return light_settings(tick_size=0.01, models={"faulty": {"how": how}, "sound": TWO["light"]})
+
+
+@pytest.mark.parametrize("how", ["nan", "raise", "shape", "parameter"])
+def test_a_fault_in_one_model_of_one_symbol_is_contained(how):
+    ticks, engine = columns(random_walk(1200), symbol="BAD"), Engine(faulty_settings(how))
+    result = engine.process(ticks)
+    assert [(each.symbol, each.model) for each in result.faults] == [("BAD", "faulty")]
+    assert engine.process(ticks | {"symbol": "GOOD"}).faults == []
+    estimates, alone = messages(result.json_lines()), run(ticks, tick_size=0.01)[0]
+    assert [each["models"]["sound"] for each in estimates] == [each["models"]["counted"] for each in alone]
+    assert estimates[500]["log_bayes_factors"] == {}
+    assert estimates[500]["models"]["faulty"]["forecast"] == [0.142857] * 7
+    before, last = estimates[RESTART_EVERY - 1]["models"], estimates[-1]
+    assert last["models"]["faulty"]["since"] == RESTART_EVERY
+    common = last["models"]["sound"]["log_evidence"] - before["sound"]["log_evidence"]
+    assert last["log_bayes_factors"]["faulty/sound"] == pytest.approx(
+        last["models"]["faulty"]["log_evidence"] - common
+    )
+
+
+def test_a_fault_is_replayed_exactly_across_batches_and_snapshots():
+    ticks, settings, lines = columns(random_walk(1200), symbol="BAD"), faulty_settings("nan"), []
+    engine = Engine(settings)
+    for start in range(0, 1200, 70):
+        lines.append(engine.process(part(ticks, start, start + 70)).json_lines())
+        snapshot, engine = engine.snapshot("BAD"), Engine(settings)
+        engine.restore(snapshot)
+    assert b"".join(lines) == Engine(settings).process(ticks).json_lines()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "complaint"),
+    [
+        ({"model": "aap"}, "did you mean 'aop'"),
+        ({"parameters": {"pho": 0.1}}, "did you mean 'phi'"),
+        ({"parameters": {"cut3": 0.1}}, "cut3 must lie between"),
+        ({"trades": 0}, "positive"),
+    ],
+)
+def test_a_simulation_that_cannot_be_drawn_is_refused(arguments, complaint):
+    with pytest.raises(StreamfilterError, match=complaint):
+        simulate(load_settings(models={"aop": {}}), **{"model": "aop", "trades": 10} | arguments)
