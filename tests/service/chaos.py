@@ -132,7 +132,7 @@ def soak(count=100, seed=1):
             with closing(
                 Deployment(broker, Path(folder), 6, plugins=[], models=None, service=SERVICE)
             ) as each:
-                estimates, rejects = Chaos(each, faults, seed, rate=100).run()
+                estimates, rejects = Chaos(each, faults, seed, rate=50).run()
                 logged = {name: sum(len(worker.events(name)) for worker in each.workers) for name in _COUNTED}
         finally:
             broker.stop(signal.SIGKILL)

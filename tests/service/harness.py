@@ -20,7 +20,7 @@ import msgspec
 import numpy as np
 import pytest
 import tomlkit
-from confluent_kafka import Consumer, ConsumerGroupTopicPartitions, KafkaError, Producer, TopicPartition
+from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic
 
 from streamfilter import Engine, Tick, load_settings
@@ -110,12 +110,14 @@ class Deployment:
         self.admin = AdminClient(self.client)
         self.create_topic(self.topics.input, partitions)
         self.producer = self.new_producer()
+        self._watcher = self._consumer("read_uncommitted", self.group)  # it never joins
         self.sent = []
         self.workers = []
 
     def close(self):
         for worker in self.workers:
             worker.crash()
+        self._watcher.close()
 
     def _table(self, changes):
         table = {**self.table, **changes, "service": self.table["service"] | changes.get("service", {})}
@@ -172,14 +174,14 @@ class Deployment:
             self.sent.append(value)
         assert not wait or producer.flush(PATIENCE) == 0
 
-    def _consumer(self, isolation="read_committed"):
-        own = {"group.id": "reader", "enable.auto.commit": False, "enable.partition.eof": True}
+    def _consumer(self, isolation="read_committed", group="reader"):
+        own = {"group.id": group, "enable.auto.commit": False, "enable.partition.eof": True}
         quick = {"fetch.wait.max.ms": 10, "fetch.queue.backoff.ms": 10, "auto.offset.reset": "earliest"}
         return Consumer({**self.client, **own, **quick, "isolation.level": isolation})
 
-    def read(self, topic, isolation="read_committed"):
+    def read(self, topic):
         """Return every message that a subscriber can see now."""
-        consumer, messages = self._consumer(isolation), []
+        consumer, messages = self._consumer(), []
         unfinished = set(range(self.partition_count(topic)))
         consumer.assign([TopicPartition(topic, number, 0) for number in unfinished])
 
@@ -201,10 +203,13 @@ class Deployment:
     def committed(self):
         """Return the sum of the group's offsets."""
         places = [TopicPartition(self.topics.input, number) for number in range(self.partitions)]
-        asked = self.admin.list_consumer_group_offsets([ConsumerGroupTopicPartitions(self.group, places)])
-        if asked[self.group].exception():
-            return 0
-        return sum(max(0, each.offset) for each in asked[self.group].result().topic_partitions)
+
+        def answer():
+            # Not the admin client, whose request can hang for good across a broker's restart.
+            with suppress(KafkaException):
+                return self._watcher.committed(places, timeout=2)
+
+        return sum(max(0, each.offset) for each in wait_until(answer, "the group's offsets"))
 
     def wait_answered(self, offsets=None):
         def answered():
