@@ -1,0 +1,1 @@
+"""The `replay fit` command: its flags, its table and its page."""
