@@ -21,13 +21,27 @@ $(VENV)/.kernels: $(wildcard streamfilter/numerics/*.py streamfilter/inference/*
 install: $(VENV)/.has-all
 
 test: $(VENV)/.has-test $(VENV)/.kernels
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# `particles` needs NumPy 1, so it has an environment of its own.
+build/particles/bin/python:
+	$(PYTHON) -m venv build/particles
+	$@ -m pip install --quiet particles==0.4 "numpy<2"
+
+# Most of these read real trades from the folder in STREAMFILTER_SAMPLE_DATA.
+BENCHMARKS ?= speed kernels fm steadiness forecasts replay_loop convert
+bench: $(VENV)/.has-bench $(VENV)/.kernels build/particles/bin/python
+	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done
+
+STUDIES ?= fm filters osv glarma coverage calibration
+reproduce: $(VENV)/.has-test $(VENV)/.kernels
+	set -e; for name in $(STUDIES); do $(BIN)/python -m studies.$$name; done
 
 include deploy/kafka.mk
 

@@ -136,7 +136,7 @@ def _number(value: Any) -> float:
 def _sides(column: Any) -> NDArray[np.float64]:
     array = np.asarray(column)
     if array.dtype.kind in "fi":
-        return np.sign(array).astype(np.float64)
+        return np.asarray(np.sign(array), dtype=np.float64)
     return np.array([math.nan if _is_absent(each) else _SIDES.get(each, math.inf) for each in array.tolist()])
 
 

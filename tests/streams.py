@@ -25,7 +25,7 @@ def random_walk(count, tick_size=0.01, start=100.0, seed=0):
 
 
 def full_feed(count, seed=0, symbol="X"):
-    """Ticks with sizes, sides, a book, shared times, and a second session that opens two thirds of the way."""
+    """Ticks with sizes, sides, a book, shared times, and a second session for the last third."""
     generator = np.random.default_rng(seed)
     prices, buys = random_walk(count, seed=seed), generator.random(count) < 0.5
     waits = generator.exponential(2.0, count) * (generator.random(count) < 0.7)

@@ -11,9 +11,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamfilter.numerics.compile import Floats, Integers
 from streamfilter.numerics.resampling import effective_size
@@ -33,7 +34,7 @@ class Gaussian(NamedTuple):
     root: Floats
 
     @classmethod
-    def from_precision(cls, mean: Floats, precision: Floats) -> Gaussian:
+    def from_precision(cls, mean: NDArray[Any], precision: NDArray[Any]) -> Gaussian:
         """Raises LinAlgError unless the precision is positive definite."""
         return cls(mean, np.ascontiguousarray(np.linalg.cholesky(precision)))
 
@@ -92,7 +93,7 @@ def fit_by_newton(expand: Expansion, prior: Gaussian, start: Floats, tolerance: 
     for _ in range(30):
         log_likelihood, gradient, information = expand(point)
         pull = prior_precision @ (prior.mean - point)
-        value = log_likelihood + 0.5 * pull @ (point - prior.mean)
+        value = log_likelihood + 0.5 * float(pull @ (point - prior.mean))
         if not value >= height - 1e-2:
             point = (point + best.mean) / 2
             continue
@@ -173,7 +174,7 @@ def fit_points(
     if not len(usable):
         raise np.linalg.LinAlgError("no point has any weight")
     _, first, copies = np.unique(points[usable, 0], return_index=True, return_inverse=True)
-    weights, distinct = np.bincount(copies, temper(log_weights[usable])), usable[first]
+    weights, distinct = np.bincount(copies, temper(log_weights[usable])).astype(float), usable[first]
     moments = fit_moments(points[distinct], weights, previous)
     quadratic = fit_quadratic(points[distinct], weights, log_densities[distinct], moments)
     return quadratic or moments.stretched(stride * (moments.mean - previous.mean))

@@ -124,7 +124,7 @@ def assign(source: Singles, target: Singles) -> None:
 def regression(table: Singles, covariates: Singles, out: Singles) -> None:
     """Write intercept + x'β, from a table that begins with them."""
     assign(table[0], out)
-    linear_predictor(table, np.int64(1), covariates, out)
+    linear_predictor(table, 1, covariates, out)
 
 
 @subroutine

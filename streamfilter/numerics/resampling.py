@@ -12,7 +12,8 @@ def resample(weights: Floats, generator: np.random.Generator) -> Integers:
     """Return each new particle's ancestor. A particle of weight w has ⌊Nw⌋ or ⌈Nw⌉ children."""
     cumulative = np.cumsum(weights)
     points = (np.arange(len(weights)) + generator.random()) * (cumulative[-1] / len(weights))
-    return np.searchsorted(cumulative[:-1], points, side="right")
+    ancestors: Integers = np.searchsorted(cumulative[:-1], points, side="right")
+    return ancestors
 
 
 def effective_size(weights: Floats) -> float:

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -88,7 +88,7 @@ class Design:
         self._terms = np.array(terms, dtype=np.int64).reshape(-1, 4)
         # A lone term is multiplied by the constant 1, which follows the terms.
         pairs = [[*map(terms.index, covariate), len(terms)][:2] for covariate in parsed]
-        self._pairs = np.array(pairs, dtype=np.uint32).reshape(-1, 2)
+        self._pairs: Any = np.array(pairs, dtype=np.uint32).reshape(-1, 2)
         self._values = np.ones(len(terms) + 1, dtype=np.float32)
         given = {term.column for term in terms if term.lag == 0}
         self.scenarios = (

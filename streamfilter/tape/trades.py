@@ -60,7 +60,7 @@ class Trades:
 
     def series(self, name: str) -> Singles:
         """Return the value of a covariate's series just after each trade."""
-        return self.past.trades[self.past.cursors[:-1, 0], COLUMNS[name]]
+        return self.past.trades[:, COLUMNS[name]].take(self.past.cursors[:-1, 0])
 
     @property
     def next_waits(self) -> Floats:

@@ -1,0 +1,48 @@
+"""What the benchmarks share: real trades, a table, and the peer that lives in another environment."""
+
+from __future__ import annotations
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from replay.reading import read_frame
+from streamfilter.ticks import TickBatch
+
+PEER_PYTHON = Path("build/particles/bin/python")
+
+
+def sample_path(name: str) -> Path:
+    """Return a file among the real trades."""
+    folder = os.environ.get("STREAMFILTER_SAMPLE_DATA")
+    if not folder:
+        sys.exit("Set STREAMFILTER_SAMPLE_DATA to the folder of real trades.")
+    return Path(folder, name)
+
+
+def sample_ticks(name: str, **flags: Any) -> TickBatch:
+    """Return the ticks of a file among the real trades."""
+    return TickBatch.from_columns(read_frame(sample_path(name), note=lambda _: None, **flags))
+
+
+def run_particles(task: str, **arrays: Any) -> Any:
+    """Run a task of `particles_peer.py` on one thread, and return what it prints."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(f"{folder}/data.npz", **arrays)
+        command = [PEER_PYTHON, Path(__file__).with_name("particles_peer.py"), task, f"{folder}/data.npz"]
+        environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+        return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE, env=environment).stdout)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print Markdown, a row as soon as it is ready."""
+    print("", "| " + " | ".join(header) + " |", "|" + " --- |" * len(header), sep="\n")
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
