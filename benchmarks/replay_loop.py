@@ -19,7 +19,7 @@ from unittest import mock
 import numpy as np
 import polars as pl
 
-SIZES = (1_000_000, 3_000_000)
+SIZES = (500_000, 4_000_000)
 SYMBOLS, TRADES_PER_SYMBOL = 16, 25_000
 LIGHT_MODEL = 'plugins = ["examples.frequencies"]\n[models.frequencies]\n'
 REPLAY = [sys.executable, "-m", "replay"]

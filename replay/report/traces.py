@@ -15,7 +15,7 @@ Numbers = NDArray[np.floating[Any]]
 Z_95 = 1.959964
 INK, SOFT = "$ink", "$soft"  # of the page's theme, light or dark
 # After Okabe and Ito, so that colour-blind readers can tell them apart.
-_PALETTE = ("#2b7bd6", "#e8821e", "#12a07a", "#cc5fa0", "#8a6fe0", "#4fb3e0", "#b59a12", "#d4503c")
+_PALETTE = ("#2b7bd6", "#e8821e", "#12a07a", "#cc5fa0", "#8a6fe0", "#a3921a", "#d4503c", "#4fb3e0")
 
 
 def colour(index: int) -> str:

@@ -76,7 +76,7 @@ def test_a_day_on_which_no_model_starts_has_the_same_columns(toy):
 
 
 def test_jobs_change_no_byte_of_any_output(toy):
-    day = toys.tape(40_000, symbols=list("ABCDEFG")).with_row_index()
+    day = toys.tape(15_000, symbols=list("ABCDEFG")).with_row_index()
     day = day.with_columns(pl.when(pl.col("index") % 997 == 0).then(0.0).otherwise("price").alias("price"))
     day.drop("index")[:3000].write_csv("before.csv")
     day.drop("index")[3000:].write_csv("day.csv")

@@ -38,6 +38,14 @@ def test_every_panel_draws_offline_and_the_timelines_zoom_together(toy):
         await Plotly.relayout(chart("Trades, and"), { "xaxis.range": hour });
         await settled();
         seen.zoomed = chart("Running log").layout.xaxis.range;
+        for (const type of ["mousedown", "mouseup", "mousedown", "mouseup"]) {
+          const target = chart("Trades, and").querySelector(".nsewdrag");
+          const { x: left, y: top } = target.getBoundingClientRect();
+          const at = { bubbles: true, buttons: 1, clientX: left + 50, clientY: top + 50 };
+          target.dispatchEvent(new MouseEvent(type, at));
+        }
+        await settled();
+        seen.doubleClicked = chart("Running log").layout.xaxis.range;
         Object.assign(all("select")[0], { value: "trades" }).dispatchEvent(new Event("change"));
         await settled();
         return { ...seen, byTrade: chart("Running log").layout.xaxis.range };
@@ -50,6 +58,7 @@ def test_every_panel_draws_offline_and_the_timelines_zoom_together(toy):
     assert seen["first"] == "2024-01-02 09:30:00.000"
     assert {"10:00<br>2 Jan", "16:00<br>3 Jan"} <= set(seen["ticks"])
     assert seen["zoomed"] == ["2024-01-02 10:00", "2024-01-02 11:00"]
+    assert seen["doubleClicked"][0].startswith("2024-01-02 09:30")
     assert seen["byTrade"] == [0, 29_999]
 
 
