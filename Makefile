@@ -34,9 +34,14 @@ build/particles/bin/python:
 	$(PYTHON) -m venv build/particles
 	$@ -m pip install --quiet particles==0.4 "numpy<2"
 
+# So has NumPyro, whose JAX is large and of no other use here.
+build/numpyro/bin/python:
+	$(PYTHON) -m venv build/numpyro
+	$@ -m pip install --quiet numpyro==0.22.0
+
 # Most of these read real trades from the folder in STREAMFILTER_SAMPLE_DATA.
-BENCHMARKS ?= speed kernels fm steadiness forecasts replay_loop convert
-bench: $(VENV)/.has-bench $(VENV)/.kernels build/particles/bin/python
+BENCHMARKS ?= speed kernels fm steadiness forecasts replay_loop convert samplers
+bench: $(VENV)/.has-bench $(VENV)/.kernels build/particles/bin/python build/numpyro/bin/python
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done
 
 STUDIES ?= fm filters osv glarma coverage calibration
