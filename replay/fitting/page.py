@@ -98,4 +98,4 @@ def _path(path: Volatility) -> Chart:
     trace = line("volatility", path.seq[starts].astype(float), means.astype(np.float32), colour(0), 1.0)
     note = "exp(h − μ) given all the trades, against the trade's number"
     note += f", averaged over each {width:,} trades." if width > 1 else "."
-    return Chart("Posterior mean", [trace], _PLAIN | {"yaxis": {"type": "log"}}, note, "wide")
+    return Chart("Posterior mean", [trace], _PLAIN | {"yaxis": {"rangemode": "tozero"}}, note, "wide")

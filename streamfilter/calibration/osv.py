@@ -85,7 +85,8 @@ class OsvChain(OrdinalChain):
         return self._effect() + self.path
 
     def errors(self, values: Floats, latent: Floats) -> Floats:
-        return (latent - self._regression(values)) / self._sds
+        errors: Floats = (latent - self._regression(values)) / self._sds
+        return errors
 
     def state_space(self, values: Floats, noise: Floats) -> StateSpace:
         """Return the model of g. Its first variance is σ², where appendix A.2 prints σ."""

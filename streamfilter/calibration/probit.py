@@ -35,7 +35,8 @@ class ProbitChain(OrdinalChain):
         return float(values[self._places["phi"]]) if "phi" in self._places else 0.0
 
     def _lagged(self, latent: Floats) -> Floats:
-        return np.concatenate([[0.0], latent[:-1]]) * self._follows
+        lagged: Floats = np.concatenate([[0.0], latent[:-1]]) * self._follows
+        return lagged
 
     def errors(self, values: Floats, latent: Floats) -> Floats:
         errors: Floats = latent - self._regression(values) - self._persistence(values) * self._lagged(latent)
