@@ -79,14 +79,19 @@ def stream(settings: Settings, ticks: Mapping[str, Any]) -> Table:
     return models
 
 
-def paper_simulation(trades: int, seed: int) -> tuple[Table, float]:
-    """Return the full model's parameters, and its log Bayes factor against c = 0."""
-    settings = load_settings(preset="scott-zeng", tick_size=0.125, spike_filter=False)
+def _paper_models(settings: Settings, trades: int, seed: int) -> Table:
     truth = TABLE_2_TRUTH | TABLE_4_ESTIMATES
     drawn = simulate(
         settings, "lsde", trades, parameters=truth, seed=seed, price=PAPER_PRICE, mean_wait=PAPER_WAIT
     )
-    models = stream(settings, drawn.ticks)
+    return stream(settings, drawn.ticks)
+
+
+def paper_simulation(trades: int, seed: int) -> tuple[Table, float]:
+    """Return the full model's parameters, and its log Bayes factor against c = 0."""
+    models = _paper_models(
+        load_settings(preset="scott-zeng", tick_size=0.125, spike_filter=False), trades, seed
+    )
     return models["lsde"]["parameters"], models["lsde"]["log_evidence"] - models["c0"]["log_evidence"]
 
 
@@ -100,9 +105,9 @@ def table_4() -> Table:
     return parameters
 
 
-def errors(name: str, trades: int, runs: int) -> dict[str, list[float]]:
+def errors(name: str, trades: int, runs: int, **more: Any) -> dict[str, list[float]]:
     """Return each parameter's error in posterior sds, in each of several simulations."""
-    settings, found = configure({"fm": CASES[name].model}), dict[str, list[float]]()
+    settings, found = configure({"fm": CASES[name].model | more}), dict[str, list[float]]()
     for seed in range(runs):
         drawn = simulate(settings, "fm", trades, parameters=CASES[name].parameters, seed=seed)
         for key, posterior in stream(settings, drawn.ticks)["fm"]["parameters"].items():
@@ -147,6 +152,17 @@ def _report_table_2(runs: int = 10) -> None:
     )
 
 
+def _report_clustering_on_the_lattice(runs: int = 10) -> None:
+    model = {"process": "lsde", "trade_clock": False, "clustering": [2, 4], "clustering_method": "lattice"}
+    settings = configure({"lsde": model}, 0.125)
+    results = [_paper_models(settings, 50_000, seed)["lsde"]["parameters"] for seed in range(1, runs + 1)]
+    close = (
+        f"{name} {sum(abs(each[name]['mean'] - truth) < 2 * each[name]['sd'] for each in results)}"
+        for name, truth in (TABLE_2_TRUTH | TABLE_4_ESTIMATES).items()
+    )
+    print(f"\nWith α and β on the lattice, the runs within two sds are: {', '.join(close)}.")
+
+
 def _coverage_row(name: str) -> tuple[object, ...]:
     runs = 20 if "volatility" in name else 60
     covered = {key: float(np.mean(np.abs(each) < Z_90)) for key, each in errors(name, 4000, runs).items()}
@@ -163,6 +179,7 @@ def main() -> None:
     """Print every table."""
     print("## The filtering micromovement model")
     _report_table_2()
+    _report_clustering_on_the_lattice()
     ours = table_4()
     rows = [(name, paper, f"{ours[name]['mean']:.4f}") for name, paper in TABLE_4_ESTIMATES.items()]
     _print_table("Table 4: clustering by relative frequency", ("Parameter", "Paper", "Here"), rows)

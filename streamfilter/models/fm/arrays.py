@@ -18,7 +18,8 @@ from streamfilter.numerics.compile import Floats, Integers, Singles, inline
 DRIFT, DRIFT_SLOPE, VOLATILITY, VOLATILITY_SLOPE, TRADE_SD, RHO, DECAY = range(7)
 SWITCH_RATE, LOG_RATE, RATE_SLOPE, ALPHA, BETA, COEFFICIENTS = range(7, 13)
 # Rows of `work`, which carries nothing from one trade to the next.
-MEAN, VARIANCE, STEP_MEAN, STEP_VARIANCE, STEP_REACH, LIKELIHOOD, TOTAL, FIRST, SECOND, WORK = range(10)
+MEAN, VARIANCE, STEP_MEAN, STEP_VARIANCE, STEP_REACH, LIKELIHOOD, TOTAL = range(7)
+FIRST, SECOND, THIRD, WORK = range(7, 11)
 
 FORECAST_NODES = 512
 VECTOR = 64  # cells come in multiples of this, so that no loop has a slow remainder
@@ -40,7 +41,8 @@ _INTEGERS = (
 _REALS = (
     "spacing",  # between nodes: a power of two
     "chosen_spacing",  # the user's, or 0
-    "typical_step",  # recent sd of the value's move between two trades
+    "step",  # the sd of the value's move since the last trade
+    "typical_step",  # its recent mean
     "jump_probability",
     "stray",  # the posterior mean of `strays`
     "reference",  # the first price

@@ -75,7 +75,7 @@ class Cells(Stateful):
         if intensity != "none":
             table[arrays.LOG_RATE] = np.log(values["rate"])
         if intensity == "volatility":
-            table[arrays.LOG_RATE] += values["rate_slope"] * log_multipliers
+            table[arrays.LOG_RATE] += values["rate_power"] * log_multipliers
         if intensity == "value":
             table[arrays.RATE_SLOPE] = 100 * values["rate_slope"]
         flat = table.reshape(arrays.COEFFICIENTS, -1)

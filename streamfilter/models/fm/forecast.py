@@ -27,6 +27,7 @@ from streamfilter.models.fm.arrays import (
     lane_count,
 )
 from streamfilter.models.fm.clustering import move_reach, move_terms
+from streamfilter.models.fm.noise import boundary_share
 from streamfilter.models.fm.propagation import EULER_LIMIT, euler_step
 from streamfilter.models.fm.window import first_value
 from streamfilter.numerics.compile import Floats, Singles, inline, subroutine, template
@@ -170,7 +171,9 @@ def _spread_value(
     longest = float((groups.first + groups.number - 1) * stride - 1 - origin)
     for state in range(f.scalars[0].states):
         for scenario, wait in enumerate(waits):
-            variance = _step_variance(f, state, wait) / spacing**2
+            variance = _step_variance(f, state, wait)
+            # The likelihood's share across each boundary acts as one more birth or death.
+            variance = variance / spacing**2 + 2 * boundary_share(f, math.sqrt(variance))
             chance = chances[scenario] * f.sums[_WEIGHT, state]
             _add_step_cdf(line, longest, drift * wait / spacing, variance, chance + 1e-15)
     f.sums[_BELOW, 0], f.sums[_BELOW, groups.number] = 0.0, 1.0

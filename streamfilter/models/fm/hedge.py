@@ -9,7 +9,7 @@ import numpy as np
 
 from streamfilter.numerics.compile import Floats, Integers, inline
 
-_SHARES = (1e-6, 0.003, 0.015, 0.05, 0.12, 0.25, 0.45, 0.65, 0.85)
+_SHARES = (1e-6, 0.003, 0.015, 0.05, 0.12, 0.25, 0.45, 0.65, 0.85, 1.0)
 _SWITCH = 1e-5  # the chance, at each trade, that another share becomes the right one
 
 

@@ -21,6 +21,7 @@ from streamfilter.models.fm.arrays import (
     RHO,
     SECOND,
     STEP_VARIANCE,
+    THIRD,
     TOTAL,
     Filter,
     fill,
@@ -77,27 +78,53 @@ def _add_noise(f: Filter, lowest: float, width: float, terms: tuple[float, float
             likelihood[lane] += scale * noise * _move_chance(table, lane, terms)
 
 
+@template
+def _tick_likelihood(f: Filter, level: int, tick: float, width: float) -> None:
+    """Write the LIKELIHOOD of a price for a value in `width` ticks, from `tick` above the anchor."""
+    fill(f.work[LIKELIHOOD], f32(1e-20))
+    for move in range(-move_reach(f.moves), move_reach(f.moves) + 1):
+        terms = move_terms(f.moves, level - move, move)
+        if max(terms) > 0:
+            _add_noise(f, tick - (level - move - f.scalars[0].anchor), width, terms)
+
+
+@inline
+def boundary_share(f: Filter, step_sd: float) -> Single:
+    """How much of the next tick's likelihood a node takes beside a rounding boundary.
+
+    A sum over nodes is the midpoint rule, which misses some of a diffusion's flicker across the boundary and
+    so overstates ρ. Euler and Maclaurin's correction is 1/24, for a density that a step has smoothed.
+    """
+    s = f.scalars[0]
+    return ZERO if s.chosen_spacing or s.spacing > 1 else f32(min(1.0, 4 * step_sd / s.spacing) / 24)
+
+
 @subroutine
 def weigh_nodes(f: Filter, level: int) -> None:
     """Multiply `predicted` by p(price | node), and put each lane's sum in TOTAL."""
-    s, predicted, decays = f.scalars[0], f.predicted, f.coefficients[DECAY]
-    likelihood, totals, spans = f.work[LIKELIHOOD], f.work[TOTAL], f.work[FIRST]
-    width, reach = max(s.spacing, 1.0), move_reach(f.moves)
+    s, predicted, work = f.scalars[0], f.predicted, f.work
+    likelihood, totals, last_likelihood, last_mass = work[LIKELIHOOD], work[TOTAL], work[SECOND], work[THIRD]
+    width, share, last_tick = max(s.spacing, 1.0), boundary_share(f, s.step), math.inf
     for lane in range(lane_count(f)):
-        spans[lane] = HALF * (ONE - _power(decays[lane], f32(width)))
-    fill(f.work[TOTAL], ZERO)
-    weighed_tick = math.inf
+        work[FIRST, lane] = HALF * (ONE - _power(f.coefficients[DECAY, lane], f32(width)))
+    fill(totals, ZERO)
     for node in range(s.count):
         tick = np.floor((s.origin + node) * s.spacing)
-        if tick != weighed_tick:
-            weighed_tick = tick
-            fill(f.work[LIKELIHOOD], f32(1e-20))
-            for move in range(-reach, reach + 1):
-                terms = move_terms(f.moves, level - move, move)
-                if max(terms) > 0:
-                    _add_noise(f, tick - (level - move - s.anchor), width, terms)
+        if tick != last_tick:
+            _tick_likelihood(f, level, tick, width)
+        if tick > last_tick:
+            for lane in range(lane_count(f)):
+                exchanged, mass = share * (likelihood[lane] - last_likelihood[lane]), predicted[node, lane]
+                predicted[node - 1, lane] += exchanged * last_mass[lane]
+                predicted[node, lane] = mass * (likelihood[lane] - exchanged)
+                last_mass[lane], last_likelihood[lane] = mass, likelihood[lane]
+        else:
+            for lane in range(lane_count(f)):
+                last_mass[lane], last_likelihood[lane] = predicted[node, lane], likelihood[lane]
+                predicted[node, lane] *= likelihood[lane]
+        last_tick = tick
+    for node in range(s.count):
         for lane in range(lane_count(f)):
-            predicted[node, lane] *= likelihood[lane]
             totals[lane] += predicted[node, lane]
 
 

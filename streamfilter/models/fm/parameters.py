@@ -24,9 +24,9 @@ PROCESSES = {
     "lsde": {"a": "a", "b": "b", "c": "c", "d": "d"},
 }
 MAX_RHO = 0.9999
-_ZERO_UNLESS_NAMED = ("a", "b", "c", "d", "tau", "spread", "switch_rate", "rate", "rate_slope")
+_ZERO_UNLESS_NAMED = ("a", "b", "c", "d", "tau", "spread", "switch_rate", "rate", "rate_power", "rate_slope")
 _SHARES = ("alpha", "beta")
-_POSITIVE = ("tau", "spread", "switch_rate", "rate")
+_POSITIVE = ("tau", "spread", "switch_rate", "rate", "rate_power")
 _DRIFT_UNIT, _REVERSION_UNIT = 1e-5, 1e-2  # a second
 
 # Independent normal priors. The two in _PER_PRICE are for a reference price of 1.
@@ -40,6 +40,7 @@ _PRIORS = {
     "log_spread": (math.log(0.5), 0.5),
     "log_switch_rate": (math.log(1 / 600), 1.5),
     "log_rate": (0.0, 2.5),
+    "log_rate_power": (0.0, 1.0),  # with either sign allowed, swapping the states would give a second mode
     "rate_slope": (0.0, 1.5),
     "logit_alpha": (-1.5, 1.5),
     "logit_beta": (-1.5, 1.5),  # of the share that α leaves

@@ -80,6 +80,7 @@ def measure_steps(f: Filter, wait: float) -> float:
         sd = np.sqrt(work[STEP_VARIANCE, lane])
         work[STEP_REACH, lane] = abs(work[STEP_MEAN, lane]) + _STEP_SDS * sd
         typical += f.weights[lane] * sd
+    s.step = typical
     s.typical_step += (min(typical, 8 * s.typical_step + 0.01) - s.typical_step) / min(s.seen + 1, 64)
     return _largest(work[STEP_REACH])
 

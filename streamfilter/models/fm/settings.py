@@ -21,7 +21,7 @@ from streamfilter.tape.synthetic import Market
 
 MAX_CLUSTER = 100
 _RANGES = {
-    **dict.fromkeys(("sigma", "tau", "switch_rate"), (0.0, 1e12)),
+    **dict.fromkeys(("sigma", "tau", "switch_rate", "rate_power"), (0.0, 1e12)),
     **dict.fromkeys(clustering.NAMES, (0.0, 1.0)),
     "rho": (0.0, MAX_RHO),
     "spread": (0.0, 5.0),
@@ -118,7 +118,8 @@ class FmSettings(ModelSettings, frozen=True, kw_only=True):
             "rho",
             *(["spread", "switch_rate"] if self.volatility_states > 1 else []),
             *(["rate"] if self.intensity != "none" else []),
-            *(["rate_slope"] if self.intensity in ("volatility", "value") else []),
+            *(["rate_power"] if self.intensity == "volatility" else []),
+            *(["rate_slope"] if self.intensity == "value" else []),
             *(clustering.NAMES if self.clustering else []),
         )
 

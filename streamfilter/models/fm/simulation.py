@@ -35,11 +35,14 @@ def examples(process: str, market: Market) -> dict[str, float]:
         "lsde": {"a": 0.0, "b": 0.0, "c": volatility / 2, "d": volatility / 2 / price},
     }
     noise = {"tau": 0.6 * step, "rho": 0.2, "alpha": 0.2, "beta": 0.3}
-    return (
-        own[process]
-        | noise
-        | {"spread": 0.6, "switch_rate": 0.005 / wait, "rate": 1 / wait, "rate_slope": 1.0}
-    )
+    times = {
+        "spread": 0.6,
+        "switch_rate": 0.005 / wait,
+        "rate": 1 / wait,
+        "rate_power": 1.0,
+        "rate_slope": 1.0,
+    }
+    return own[process] | noise | times
 
 
 class _Path:
@@ -54,7 +57,7 @@ class _Path:
     ) -> None:
         general = {PROCESSES[settings.process].get(name, name): value for name, value in parameters.items()}
         self._a, self._b, self._c, self._d = (general.get(name, 0.0) for name in "abcd")
-        self._parameters, self._intensity, self._random = parameters, settings.intensity, generator
+        self._parameters, self._random = parameters, generator
         self._multipliers = np.exp(parameters.get("spread", 0.0) * state_scores(settings.volatility_states))
         self.value = self._start = start
         self._switch()
@@ -78,9 +81,11 @@ class _Path:
         return min(self._until_switch, 0.002 / (abs(self._b) + (self._multiplier * self._d) ** 2 + 1e-300))
 
     def _rate(self) -> float:
-        driver = self._multiplier if self._intensity == "volatility" else max(self.value / self._start, 1e-9)
-        power = self._parameters.get("rate_slope", 0.0) * (100 if self._intensity == "value" else 1)
-        return self._parameters["rate"] * math.exp(min(max(power * math.log(driver), -30.0), 30.0))
+        log_ratio = self._parameters.get("rate_power", 0.0) * math.log(self._multiplier)
+        log_ratio += (
+            self._parameters.get("rate_slope", 0.0) * 100 * math.log(max(self.value / self._start, 1e-9))
+        )
+        return self._parameters["rate"] * math.exp(min(max(log_ratio, -30.0), 30.0))
 
     def wait(self, seconds: float) -> None:
         """Let this much time pass."""

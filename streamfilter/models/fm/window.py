@@ -57,7 +57,7 @@ def open_window(f: Filter, level: int, noise_reach: float, keep: bool) -> tuple[
     """
     s, capacity = f.scalars[0], len(f.predicted)
     if not keep:
-        s.anchor, s.origin, s.count = level, 0, 1
+        s.anchor, s.origin, s.count, s.step = level, 0, 1, 0.0
         s.spacing = 2.0 ** math.floor(math.log2(1.5 * _wanted_spacing(f)))
     while span(f, level, noise_reach) / s.spacing + 2 > capacity:
         _coarsen(f)

@@ -14,7 +14,9 @@ from tests.models.fm.running import levels_and_waits, run, settings_of, ticks_of
 
 @pytest.mark.parametrize("name", fm.CASES)
 def test_each_model_recovers_its_simulators_parameters(name):
-    assert np.abs(list(fm.errors(name, 2500, runs=1).values())).max() < 4
+    # A thousand trades hold too few switches to leave one mode, so the default history can be far out here.
+    more = {"history": 2500} if name == "intensity by volatility" else {}
+    assert np.abs(list(fm.errors(name, 2500, runs=1, **more).values())).max() < 4
 
 
 def test_the_intervals_are_neither_too_narrow_nor_too_wide():

@@ -149,7 +149,7 @@ def test_switching_and_intensity_follow_theorem_1(intensity):
         "spread": 0.5,
         "switch_rate": 0.01,
         "rate": 1,
-        "rate_slope": 1,
+        "rate_power" if intensity == "volatility" else "rate_slope": 1,
     }
     table = PURE | {"volatility_states": 2, "intensity": intensity, "fixed": truth}
     ticks = simulate(settings_of(table), "fm", 200, price=10.0).ticks
