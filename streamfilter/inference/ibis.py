@@ -215,7 +215,9 @@ class Ibis(Stateful):
                 lambda last: fit_points(cloud.points, cloud.log_weights(), cloud.log_targets(), last)
             )
         prior = Gaussian(*self.anchor) if self.anchor else self._vague
-        return self._refit(lambda last: fit_by_newton(self._expand, prior, last.mean, tolerance))
+        # A strong feedback makes the likelihood jagged, and a fit that once strayed there would never leave.
+        start = prior.mean if self.likelihood.latent_rows else self.fit[0]
+        return self._refit(lambda _: fit_by_newton(self._expand, prior, start, tolerance))
 
     def _expand(self, point: Floats) -> tuple[float, Floats, Floats]:
         values, slopes = self._space.natural(point[None])[0], np.exp(self._space.log_slopes(point[None])[0])

@@ -11,6 +11,9 @@ from streamfilter.numerics.compile import Flags, Floats, Singles, exact_kernel
 from streamfilter.numerics.resampling import effective_size, resample
 from streamfilter.stateful import State, Stateful
 
+# An unbiased estimate is e^k too high with a chance below e^−k, so beyond this the cloud had missed a mode.
+_LOST_EVIDENCE = 5.0
+
 
 class Particles(Stateful):
     """Weighted parameters, each with its latent state.
@@ -74,8 +77,11 @@ class Particles(Stateful):
         """
         ratios = np.exp(log_ratios - log_ratios.max())
         variance = 1 / effective_size(ratios) - 1 / len(ratios) + 1e-9
+        gap = log_ratios.max() + math.log(ratios.mean()) - self.log_evidence - self.sums[DRIFT]
+        if gap > _LOST_EVIDENCE:
+            self.variance += float(gap) ** 2
         share = self.variance / (self.variance + variance)
-        change = share * (log_ratios.max() + math.log(ratios.mean()) - self.log_evidence - self.sums[DRIFT])
+        change = share * gap
         self.log_evidence += change
         self.variance *= 1 - share
         return float(change)
