@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from studies.streaming import CARRIED, ticks_of
+from studies.streaming import CARRIED, moments, static_settings, stream, ticks_of
 from tests.models.ad import oracles
 from tests.models.pinned import ROUNDING, estimates_of, log_likelihoods, model_settings, pin, rows_of
 
@@ -87,3 +87,21 @@ def test_the_forecast_and_the_evidence_are_the_product_of_the_factors():
     assert np.array([each.forecast for each in estimates[:-1]]) == pytest.approx(expected, abs=3 * ROUNDING)
     log_evidence = np.log(expected[np.arange(300), outcomes + 2]).sum()
     assert estimates[-1].log_evidence == pytest.approx(log_evidence, abs=900 * ROUNDING)
+
+
+def test_a_glarma_with_many_loose_coefficients_does_not_stay_lost():
+    """It fits its first trades perfectly, and strays to where the feedback makes the likelihood jagged."""
+    generator = np.random.default_rng(1)
+    x = generator.normal(5, 3, (4, 1500))
+    active = generator.binomial(1, special.expit(0.2 * x[0] - 1))
+    covariates = [name.replace("[1]", f"[{lag}]") for name in CARRIED for lag in range(1, 6)]
+    activity = {"dynamics": "glarma", "covariates": covariates, "priors": {"delta": {"lognormal": [-1, 2]}}}
+    table = {"kind": "ad", "prior_sd": 10, "activity": activity, "direction": {"covariates": []}}
+    found = [
+        stream(static_settings({"ad": table}, bins=[1], seed=seed), ticks_of(active, x))["ad"]
+        for seed in range(4)
+    ]
+    for each in found:
+        (mean,), (sd,) = moments(each, [f"activity.{X}"])
+        assert abs(mean - 0.2) < 4 * sd
+    assert np.ptp([each["log_evidence"] for each in found]) < np.log(20)
