@@ -2,13 +2,11 @@
 KAFKA_PORT ?= 9092
 METRICS_PORT ?= 9464
 
-.PHONY: kafka-up kafka-down live soak bench-service
+.PHONY: kafka-up kafka-stop kafka-down live soak bench-service
 
-kafka-up:
-	@$(PYTHON) deploy/kafka/broker.py up $(KAFKA_PORT)
-
-kafka-down:
-	@$(PYTHON) deploy/kafka/broker.py down $(KAFKA_PORT)
+# kafka-stop keeps the broker's data for the next kafka-up; kafka-down deletes it.
+kafka-up kafka-stop kafka-down:
+	@$(PYTHON) deploy/kafka/broker.py $(@:kafka-%=%) $(KAFKA_PORT)
 
 live: $(VENV)/.has-replay
 	@$(BIN)/python -m deploy.live $(KAFKA_PORT) $(METRICS_PORT)

@@ -36,8 +36,11 @@ def _start(stack: ExitStack, command: list[str], log: Path | None) -> subprocess
 
 def _live(stack: ExitStack, port: int, metrics_port: str) -> None:
     folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-    if not broker.Broker(broker.HOME / str(port), port).pid:
+    # A broker that was there before is left as it was found.
+    if not broker.local(port).folder.exists():
         stack.callback(broker.down, port)
+    elif not broker.local(port).pid:
+        stack.callback(broker.local(port).stop)
     _say("Starting Kafka")
     where = ("--bootstrap", broker.up(port).bootstrap)
     worker_log, feed_log, ticks = folder / "worker.log", folder / "feed.log", folder / "ticks.parquet"

@@ -1,6 +1,6 @@
 """One real Apache Kafka broker on loopback, run from the jars that `pom.xml` lists.
 
-    python deploy/kafka/broker.py up|down [PORT]
+    python deploy/kafka/broker.py up|stop|down [PORT]
 
 It needs Java 17 or later, Maven, and only Python's standard library.
 """
@@ -166,9 +166,14 @@ def _java() -> list[str]:
     return ["java", *options.split(), "-cp", f"{resolve_jars()}/*"]
 
 
+def local(port: int) -> Broker:
+    """Return the broker of `make kafka-up` on this port, whether or not it is running."""
+    return Broker(HOME / str(port), port)
+
+
 def up(port: int) -> Broker:
-    """Return the broker of `make kafka-up` on this port, starting an empty one if it is not running."""
-    broker = Broker(HOME / str(port), port)
+    """Start that broker unless it is running, with any data that it had."""
+    broker = local(port)
     if broker.pid:
         return broker
     if missing := missing_tools():
@@ -177,24 +182,27 @@ def up(port: int) -> Broker:
         socket.create_server(("127.0.0.1", port)).close()
     except OSError as error:
         raise BrokerError(f"port {port}: {os.strerror(error.errno or 0)}; set another KAFKA_PORT") from None
-    broker.format()
+    if not (broker.folder / "data" / "meta.properties").exists():
+        broker.format()
     broker.start()
     return broker
 
 
 def down(port: int) -> None:
-    """Stop the broker of `make kafka-up`, and delete its data."""
-    broker = Broker(HOME / str(port), port)
+    """Stop that broker, and delete its data."""
+    broker = local(port)
     broker.stop(signal.SIGKILL)
     shutil.rmtree(broker.folder, ignore_errors=True)
 
 
 def main(action: str = "", port: str = "9092") -> None:
-    if action not in ("up", "down") or not (port.isdecimal() and 0 < int(port) < 2**16):
-        sys.exit("usage: broker.py up|down [PORT]")
+    if action not in ("up", "stop", "down") or not (port.isdecimal() and 0 < int(port) < 2**16):
+        sys.exit("usage: broker.py up|stop|down [PORT]")
     try:
         if action == "up":
             print(f"Kafka is ready at {up(int(port)).bootstrap}")
+        elif action == "stop":
+            local(int(port)).stop()
         else:
             down(int(port))
     except BrokerError as error:

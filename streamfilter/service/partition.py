@@ -12,6 +12,7 @@ Safety rests on the fencing alone. The consumer group only decides who tries.
 from __future__ import annotations
 
 import asyncio
+import gc
 import time
 from collections.abc import Callable
 
@@ -23,6 +24,7 @@ from streamfilter.service.clients import BROKER_ERRORS, REFUSALS, describe, root
 from streamfilter.service.context import Context
 from streamfilter.service.reader import Reader, open_reader
 from streamfilter.service.restore import Restore
+from streamfilter.service.sending import Record
 from streamfilter.service.shard import Answers, Shard
 from streamfilter.service.store import Store
 from streamfilter.service.topics import prepare_topics
@@ -44,7 +46,8 @@ class Partition:
     def __init__(self, context: Context, number: int, room: Callable[[], int]) -> None:
         self._context, self._number, self._room = context, number, room
         self.status = context.metrics.watch(number)
-        self._offset = 0
+        self._offset = 0  # committed
+        self._checkpointed = time.monotonic()
 
     async def serve(self) -> None:
         """Run until the worker stops or the task is cancelled."""
@@ -60,6 +63,8 @@ class Partition:
                 self._interrupted(error)
                 # Long enough for a worker that has been replaced to hear of it, and not fence its successor.
                 await asyncio.sleep(2 * heartbeat_seconds(context.service.session_timeout))
+            if not context.stopping.is_set():
+                gc.collect()  # an error's traceback holds a half-restored state, and collections are rare
 
     def _interrupted(self, error: Exception) -> None:
         if self._context.settled.is_set():
@@ -85,6 +90,8 @@ class Partition:
                 await self._save_everything(shard, writer)
                 logs.info("saved", "The partition is saved", partition=self._number, offset=self._offset)
             finally:
+                if self.status.shard:
+                    self.status.shard.release()
                 self.status.end()
 
     async def _restore(self, writer: Writer, ticks: Reader) -> Shard:
@@ -113,39 +120,41 @@ class Partition:
         return shard
 
     async def _answer_ticks(self, shard: Shard, writer: Writer, ticks: Reader) -> None:
-        context, interval = self._context, self._context.service.snapshot_interval
+        context = self._context
         ticks.seek(self._offset)
         waiting: list[ConsumerRecord] = []
-        checkpointed = time.monotonic()
         while not context.stopping.is_set() and not writer.worn_out:
-            waiting = waiting or await ticks.poll(
-                context.batch_limit, 0.01 if shard.due(interval) else _POLL_SECONDS
-            )
-            answers, seconds = (
-                await context.compute(self._answer, shard, waiting) if waiting else (Answers(), 0)
-            )
+            if not waiting:
+                patience = 0.01 if shard.due(context.service.snapshot_interval) else _POLL_SECONDS
+                waiting = await ticks.poll(context.batch_limit, patience)
+            answers = await context.compute(self._answer, shard, waiting) if waiting else Answers()
             waiting = waiting[len(answers.records) :]
             offset = waiting[0].offset if waiting else ticks.position
-
-            due, snapshots = shard.due(interval), None
-            stale = offset != shard.checkpoint.offset and time.monotonic() - checkpointed >= interval
-            if due or stale or answers.changes_symbols:
-                snapshots = await context.compute(
-                    shard.snapshots, answers.seeded, due, _SAVING_SHARE * seconds
-                )
-                checkpointed = time.monotonic()
+            snapshots = await self._snapshots(shard, answers, offset)
             if snapshots is not None or offset != self._offset:
                 await writer.commit(shard, offset, answers, snapshots)
                 self._offset = offset
                 context.metrics.committed(self.status, answers, snapshots or {})
             self.status.progress(lag=max(0, ticks.end - offset))
 
-    def _answer(self, shard: Shard, records: list[ConsumerRecord]) -> tuple[Answers, float]:
+    def _answer(self, shard: Shard, records: list[ConsumerRecord]) -> Answers:
         context, began = self._context, time.perf_counter()
         answers = shard.answer(records, self._room(), context.claims, context.seeds)
-        seconds = time.perf_counter() - began
-        context.pace(len(answers.records), seconds)
-        return answers, seconds
+        answers.seconds = time.perf_counter() - began
+        context.pace(len(answers.records), answers.seconds)
+        return answers
+
+    async def _snapshots(self, shard: Shard, answers: Answers, offset: int) -> dict[str, list[Record]] | None:
+        """Return the snapshots to commit with a checkpoint, or None if it is not time for one."""
+        interval = self._context.service.snapshot_interval
+        due = shard.due(interval)
+        stale = offset != shard.checkpoint.offset and time.monotonic() - self._checkpointed >= interval
+        if not (due or stale or answers.changes_symbols):
+            return None
+        self._checkpointed = time.monotonic()
+        return await self._context.compute(
+            shard.snapshots, answers.seeded, due, _SAVING_SHARE * answers.seconds
+        )
 
     async def _save_everything(self, shard: Shard, writer: Writer) -> None:
         """Leave the next owner nothing to recompute."""

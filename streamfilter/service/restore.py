@@ -158,7 +158,11 @@ class Restore:
     async def _recompute(self, shard: Shard, start: int, end: int, resume: dict[str, int] | None) -> None:
         def recompute(records: list[ConsumerRecord]) -> None:
             began = time.perf_counter()
-            shard.recompute(records, resume)
+            # They keep their age, or a partition that moves often would never be saved.
+            age = min(
+                max(time.time() - records[0].timestamp / 1000, 0), self._context.service.snapshot_interval
+            )
+            shard.recompute(records, resume, age)
             self._context.pace(len(records), time.perf_counter() - began)
 
         async for records in self._ticks.between(start, end):

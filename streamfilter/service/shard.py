@@ -44,6 +44,7 @@ class Answers:
     seeded: list[str] = field(default_factory=list)  # symbols whose snapshots must commit with the answers
     changes_symbols: bool = False  # so the checkpoint must commit with them
     results: list[Result] = field(default_factory=list)
+    seconds: float = 0.0  # that they took to compute
 
 
 class Shard:
@@ -57,6 +58,10 @@ class Shard:
         self.partition, self.checkpoint = partition, checkpoint
         self.engine = Engine(settings, timer=time.perf_counter)
         self.unsaved: dict[str, float] = {}  # since when, oldest first
+
+    def release(self) -> None:
+        """Free the state at once, whatever tracebacks still refer to the shard."""
+        self.engine = Engine(self.engine.settings)
 
     def answer(self, records: Sequence[ConsumerRecord], room: int, claims: Claims, seeds: Seeds) -> Answers:
         """Answer the records, or as many of the first as make one transaction. `room` is for new symbols."""
@@ -110,7 +115,7 @@ class Shard:
             self.checkpoint.symbols.setdefault(symbol, [Version()])
             answers.claims += claims.propose(symbol, self.partition)
             answers.changes_symbols = True
-        self._mark_unsaved(firsts)
+        self._mark_unsaved(firsts, time.monotonic())
         _publish(result, sources, answers)
 
     def _refusal(self, symbol: str, room: int, claims: Claims) -> tuple[str, str] | None:
@@ -149,16 +154,16 @@ class Shard:
         self.checkpoint.symbols[symbol], self.checkpoint.origin = [], None
         answers.seeded.append(symbol)
 
-    def _mark_unsaved(self, firsts: dict[str, int]) -> None:
+    def _mark_unsaved(self, firsts: dict[str, int], since: float) -> None:
         # Rejected ticks count too: the spike filter remembers them.
         for symbol, offset in firsts.items():
             if versions := self.checkpoint.symbols.get(symbol):
-                self.unsaved.setdefault(symbol, time.monotonic())
+                self.unsaved.setdefault(symbol, since)
                 if versions[0].resume is None:
                     versions[0].resume = offset
 
-    def recompute(self, records: Sequence[ConsumerRecord], resume: dict[str, int] | None) -> None:
-        """Learn again from answered ticks: each symbol's from its offset in `resume`, or else all of them."""
+    def recompute(self, records: Sequence[ConsumerRecord], resume: dict[str, int] | None, age: float) -> None:
+        """Learn again from ticks answered `age` seconds ago: each symbol's from its `resume`, or else all."""
         ticks, sources = _decode(records, [])
         if resume is not None:
             lacking = [
@@ -170,7 +175,7 @@ class Shard:
         self.engine.process(ticks)
         for symbol in self.engine.symbols if resume is None else ():
             self.checkpoint.symbols.setdefault(symbol, [Version()])
-        self._mark_unsaved(_first_offsets(ticks, sources))
+        self._mark_unsaved(_first_offsets(ticks, sources), time.monotonic() - age)
 
     def due(self, age: float) -> list[str]:
         """Return the symbols that have gone unsaved for at least `age` seconds, oldest first."""

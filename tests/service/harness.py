@@ -268,6 +268,7 @@ class ThreadWorker:
         self.metrics = Metrics(settings.service, settings.models)
         self.context = Context(settings, self.metrics, Seeds(settings.service.load_state))
         self._loop, self._error, self._expected = asyncio.new_event_loop(), None, False
+        self._loop.set_exception_handler(lambda *_: None)  # of clients given up, as in a real worker's log
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
 

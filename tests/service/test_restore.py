@@ -1,5 +1,7 @@
 import json
 import threading
+import time
+import weakref
 
 import pytest
 from confluent_kafka import ConsumerGroupTopicPartitions, TopicPartition
@@ -59,6 +61,14 @@ def test_restarts_count_no_tick_twice_and_recompute_only_after_a_crash(deploy, e
         serve(deployment, ticks[100 * index : 100 * (index + 1)], then)
     deployment.assert_matches_replay()
     assert [each["recomputed"] for each in events("restored")] == [0, 0, 0, 100, 200, 0]
+
+
+def test_a_restore_does_not_put_off_the_snapshots_that_are_due(deploy):
+    deployment = deploy(partitions=1, service={"snapshot_interval": 3600})
+    deployment.send(random_ticks(100), timestamp=round(1000 * (time.time() - 7200)))
+    assert serve(deployment, [], "crash").metric("snapshots_total") == 0
+    worker = deployment.start()
+    wait_until(lambda: worker.metric("snapshots_total") == 5, "the snapshots")
 
 
 def test_the_default_models_lose_nothing_in_a_snapshot(deploy):
@@ -313,8 +323,11 @@ def test_a_worker_fenced_by_a_stale_owner_takes_its_partition_back(deploy):
     deployment.send(ticks[:200])
     worker = deployment.start()
     deployment.wait_answered()
+    (status,) = worker.metrics._partitions.values()
+    dropped = weakref.ref(status.shard.engine)
     stale = deployment.new_producer(**{"transactional.id": f"{deployment.group}.{deployment.topics.input}.0"})
     stale.init_transactions(PATIENCE)
     deployment.send(ticks[200:])
     deployment.assert_matches_replay()
     assert worker.metric("interruptions_total") >= 1
+    assert dropped() is None
