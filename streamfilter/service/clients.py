@@ -6,6 +6,7 @@ import asyncio
 import logging
 import os
 import ssl
+import traceback
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
@@ -18,9 +19,9 @@ from streamfilter.config.service import ServiceSettings
 from streamfilter.errors import SettingsError, StreamfilterError, printable
 
 # What the clients raise when the broker is away or another worker has taken over.
-BROKER_ERRORS = (errors.KafkaError, OSError)
+_BROKER_ERRORS = (errors.KafkaError, OSError)
 # Those among them that no retry will cure.
-REFUSALS = (
+_REFUSALS = (
     errors.TopicAuthorizationFailedError,
     errors.GroupAuthorizationFailedError,
     errors.TransactionalIdAuthorizationFailed,
@@ -111,14 +112,14 @@ class Cluster:
             try:
                 async with asyncio.timeout(_FIRST_CONTACT_SECONDS), self.admin():
                     pass
-            except (*BROKER_ERRORS, ValueError) as error:
+            except (*_BROKER_ERRORS, ValueError) as error:
                 cause = complaints.cause or describe(error)
                 hint = f"is it running, and is security_protocol {self.service.security_protocol} right?"
                 hint = "check the user and the password" if "authentic" in cause.lower() else hint
                 hint = "check ssl_ca_file and the host's name" if "CERTIFICATE" in cause else hint
                 raise StreamfilterError(f"cannot connect to {where} ({cause}); {hint}") from None
             yield
-        except BROKER_ERRORS as error:
+        except _BROKER_ERRORS as error:
             if isinstance(error, BrokenPipeError):
                 raise
             raise StreamfilterError(f"{where} failed: {describe(error)}") from None
@@ -136,7 +137,17 @@ class _LastComplaint(logging.Handler):
             self.cause = describe(record.args[-1])
 
 
-def root_cause(error: BaseException) -> BaseException:
+def check_retriable(error: Exception) -> None:
+    """Raise, unless the error is one that starting over with new clients may cure."""
+    if isinstance(_root_cause(error), _REFUSALS):
+        raise StreamfilterError(f"Kafka refused: {describe(error)}") from None
+    # A client whose background task has failed, or whose metadata is half there, raises all kinds of error.
+    *_, (frame, _line) = traceback.walk_tb(error.__traceback__)
+    if not isinstance(error, _BROKER_ERRORS) and not frame.f_globals["__name__"].startswith("aiokafka."):
+        raise error
+
+
+def _root_cause(error: BaseException) -> BaseException:
     """Return the error behind aiokafka's "unexpected error"."""
     while type(error) is errors.KafkaError and error.__cause__:
         error = error.__cause__
@@ -145,7 +156,7 @@ def root_cause(error: BaseException) -> BaseException:
 
 def describe(error: BaseException) -> str:
     """Return an error as one line."""
-    error = root_cause(error)
+    error = _root_cause(error)
     if isinstance(error, TimeoutError):
         return "no answer in time"
     return printable(str(error) or type(error).__name__)

@@ -20,7 +20,7 @@ from aiokafka import ConsumerRecord
 
 from streamfilter.errors import StreamfilterError
 from streamfilter.service import logs
-from streamfilter.service.clients import BROKER_ERRORS, REFUSALS, describe, root_cause
+from streamfilter.service.clients import check_retriable, describe
 from streamfilter.service.context import Context
 from streamfilter.service.reader import Reader, open_reader
 from streamfilter.service.restore import Restore
@@ -57,9 +57,8 @@ class Partition:
             await context.settled.wait()
             try:
                 await self._own()
-            except BROKER_ERRORS as error:
-                if isinstance(root_cause(error), REFUSALS):
-                    raise StreamfilterError(f"Kafka refused: {describe(error)}") from None
+            except Exception as error:
+                check_retriable(error)
                 self._interrupted(error)
                 # Long enough for a worker that has been replaced to hear of it, and not fence its successor.
                 await asyncio.sleep(2 * heartbeat_seconds(context.service.session_timeout))

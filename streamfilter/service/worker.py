@@ -14,9 +14,8 @@ from typing import Any
 from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener, TopicPartition
 from aiokafka.coordinator.assignors.sticky.sticky_assignor import StickyPartitionAssignor
 
-from streamfilter.errors import StreamfilterError
 from streamfilter.service import logs
-from streamfilter.service.clients import BROKER_ERRORS, REFUSALS, describe, root_cause
+from streamfilter.service.clients import check_retriable, describe
 from streamfilter.service.context import Context
 from streamfilter.service.partition import Partition, heartbeat_seconds
 
@@ -70,9 +69,8 @@ class Worker(ConsumerRebalanceListener):  # type: ignore[misc]
         while True:
             try:
                 await work()
-            except BROKER_ERRORS as error:
-                if isinstance(root_cause(error), REFUSALS):
-                    raise StreamfilterError(f"Kafka refused: {describe(error)}") from None
+            except Exception as error:
+                check_retriable(error)
                 logs.warning("reconnecting", "Lost the broker; connecting again", cause=describe(error))
                 await asyncio.sleep(_RETRY_SECONDS)
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from functools import partial
 from typing import NamedTuple
 
 import msgspec
-from aiokafka import AIOKafkaProducer, OffsetAndMetadata, TopicPartition, errors
+from aiokafka import AIOKafkaProducer, OffsetAndMetadata, TopicPartition
 
 from streamfilter.service.checkpoint import COPIES, Version, pack
 from streamfilter.service.context import Context
@@ -54,7 +55,10 @@ class Writer:
         """Return how far the partition has been answered."""
         cluster = self._context.cluster
         async with cluster.admin() as admin, cluster.deadline():
-            offsets = await admin.list_consumer_group_offsets(cluster.service.group, partitions=[self._input])
+            ask = partial(admin.list_consumer_group_offsets, cluster.service.group, partitions=[self._input])
+            # While the coordinator is loading, aiokafka drops its error and returns nothing.
+            while self._input not in (offsets := await ask()):
+                await asyncio.sleep(0.1)
         offset, metadata = offsets[self._input]
         try:
             note = msgspec.json.decode(metadata or "", type=Note)
@@ -72,18 +76,17 @@ class Writer:
         """
         producer = self._producer
         async with self._context.cluster.deadline():
-            with _as_broker_errors():
-                await producer.begin_transaction()
-                receipts = await self._send_answers(answers)
-                if snapshots is not None:
-                    receipts += await self._send_state(shard, offset, snapshots)
-                note = msgspec.json.encode(Note(shard.checkpoint.offset, shard.checkpoint.origin)).decode()
-                position = {self._input: OffsetAndMetadata(offset, note)}
-                # aiokafka would commit in spite of a failed batch, so every receipt is awaited.
-                await asyncio.gather(
-                    *receipts, producer.send_offsets_to_transaction(position, self._context.service.group)
-                )
-                await producer.commit_transaction()
+            await producer.begin_transaction()
+            receipts = await self._send_answers(answers)
+            if snapshots is not None:
+                receipts += await self._send_state(shard, offset, snapshots)
+            note = msgspec.json.encode(Note(shard.checkpoint.offset, shard.checkpoint.origin)).decode()
+            position = {self._input: OffsetAndMetadata(offset, note)}
+            # aiokafka would commit in spite of a failed batch, so every receipt is awaited.
+            await asyncio.gather(
+                *receipts, producer.send_offsets_to_transaction(position, self._context.service.group)
+            )
+            await producer.commit_transaction()
         self._written += 1 + len(answers.records) + sum(map(len, (snapshots or {}).values()))
 
     async def _send_answers(self, answers: Answers) -> list[Receipt]:
@@ -140,19 +143,9 @@ class Writer:
     async def check_not_fenced(self) -> None:
         """Raise if another producer has taken the partition since this one was opened."""
         async with self._context.cluster.deadline():
-            with _as_broker_errors():
-                await self._producer.begin_transaction()
-                await self._store([(b"probe", b"", None)])
-                await self._producer.abort_transaction()
-
-
-@contextmanager
-def _as_broker_errors() -> Iterator[None]:
-    # After a failure in its background task, aiokafka answers the next call with a failed assertion.
-    try:
-        yield
-    except (AssertionError, errors.IllegalOperation) as error:
-        raise errors.KafkaError(f"the producer has failed: {error}") from None
+            await self._producer.begin_transaction()
+            await self._store([(b"probe", b"", None)])
+            await self._producer.abort_transaction()
 
 
 @asynccontextmanager

@@ -4,6 +4,7 @@ import time
 import weakref
 
 import pytest
+from aiokafka.admin import AIOKafkaAdminClient
 from confluent_kafka import ConsumerGroupTopicPartitions, TopicPartition
 from msgspec import structs
 
@@ -69,6 +70,22 @@ def test_a_restore_does_not_put_off_the_snapshots_that_are_due(deploy):
     assert serve(deployment, [], "crash").metric("snapshots_total") == 0
     worker = deployment.start()
     wait_until(lambda: worker.metric("snapshots_total") == 5, "the snapshots")
+
+
+def test_a_coordinator_that_is_still_loading_is_not_taken_for_a_new_group(deploy, monkeypatch):
+    deployment, ticks = deploy(partitions=1), random_ticks(200)
+    serve(deployment, ticks[:100], "crash")
+    ask, asked = AIOKafkaAdminClient.list_consumer_group_offsets, []
+
+    async def loading(self, group, partitions):
+        asked.append(group)
+        if len(asked) == 1:
+            return await ask(self, group, partitions=[None])  # an error from within the client, not Kafka's
+        return {} if len(asked) == 2 else await ask(self, group, partitions=partitions)
+
+    monkeypatch.setattr(AIOKafkaAdminClient, "list_consumer_group_offsets", loading)
+    serve(deployment, ticks[100:], "stop")
+    deployment.assert_matches_replay()
 
 
 def test_the_default_models_lose_nothing_in_a_snapshot(deploy):
