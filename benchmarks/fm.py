@@ -19,7 +19,7 @@ from streamfilter import Engine, Settings, load_settings, simulate
 from studies.fm_reference import PlainFilter
 
 TARGET = 30
-TRADES, PLAIN_TRADES, WARM_UP = 20_000, 2_000, 1_000
+TRADES, PLAIN_TRADES, WARM_UP = 20_000, 1_000, 1_000
 TICK, NODES_PER_TICK, NODES = 0.01, 8, 128
 SIGMAS, RHOS = np.linspace(0.002, 0.006, 16), np.linspace(0.1, 0.3, 8)
 
