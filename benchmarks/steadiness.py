@@ -1,4 +1,4 @@
-"""Do pauses or memory grow? The default models over 500,000 ES trades, timed one trade at a time in places."""
+"""Do pauses or memory grow? The default models over 500,000 ES trades, in places one trade at a time."""
 
 from __future__ import annotations
 

@@ -36,13 +36,18 @@ def kernel(function: Function) -> Function:
     """Compile a vectorised function that Python calls.
 
     It cannot allocate or copy slices: counting references to arrays would cost as much as the arithmetic.
+    No other kernel may call it; see `subroutine`.
     """
     return cast(Function, numba.njit(**_COMMON, fastmath=_FAST, _nrt=False)(function))
 
 
 def subroutine(function: Function) -> Function:
-    """Compile a loop that only kernels call."""
-    return cast(Function, numba.njit(**_INTERNAL, fastmath=_FAST)(function))
+    """Compile a loop that only kernels call.
+
+    It is always inlined. A call could bind to a differently optimised copy, depending on what had been
+    compiled and what loaded from the cache, and the last digits of a sum would differ between the two.
+    """
+    return cast(Function, numba.njit(**_INTERNAL, fastmath=_FAST, forceinline=True)(function))
 
 
 def inline(function: Function) -> Function:

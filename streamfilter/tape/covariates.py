@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamfilter.errors import nearest
-from streamfilter.numerics.compile import Floats, Integers, Singles, exact_kernel, kernel
+from streamfilter.numerics.compile import Floats, Integers, Singles, exact_kernel, kernel, subroutine
 from streamfilter.tape.outlook import FIRST_SIZE, SIZES, WAITS
 from streamfilter.tape.series import (
     COLUMNS,
@@ -115,7 +115,7 @@ class Design:
         return rows
 
 
-@kernel
+@subroutine
 def _look_up(
     trades: Singles, moves: Singles, cursor: Integers, terms: Integers, ahead: bool, values: Singles
 ) -> None:
@@ -130,7 +130,7 @@ def _look_up(
         values[index] = total
 
 
-@kernel
+@subroutine
 def _multiply(values: Singles, pairs: Integers, out: Singles) -> None:
     for index in range(len(pairs)):
         out[index] = values[pairs[index, 0]] * values[pairs[index, 1]]
