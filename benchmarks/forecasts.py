@@ -25,8 +25,8 @@ from streamfilter.ticks import TickBatch
 
 BURN_IN, MOST, OUTCOMES, GROWTH = 2000, 100_000, 7, 1.3
 CLEAN = ("ibm-1990", "ibm-1999", "ba-2008", "es-2013", "amzn-2012", "btc-2020")
-# No choice of model or setting has been made on these.
-UNSEEN: dict[str, tuple[str, dict[str, Any]]] = {
+# Other instruments. No model's inputs or settings were chosen on these, though the blend's rule was.
+OTHERS: dict[str, tuple[str, dict[str, Any]]] = {
     **{
         f"{symbol}, 2014": ("sampleMultiTradeData.csv", {"symbols": symbol})
         for symbol in ("AAA", "BBB", "ETF")
@@ -147,4 +147,4 @@ if __name__ == "__main__":
         "Miscalibration",
     ]
     print_table(header, table({name: (f"clean/{name}.csv.gz", {}) for name in CLEAN}))
-    print_table(header, table({name: (f"raw/{path}", flags) for name, (path, flags) in UNSEEN.items()}))
+    print_table(header, table({name: (f"raw/{path}", flags) for name, (path, flags) in OTHERS.items()}))

@@ -1,8 +1,4 @@
-"""Running scores, Bayes factors and the blended forecast of one symbol.
-
-The blend is a linear pool. Its weights climb the gradient of the log score (exponentiated gradient,
-Helmbold et al. 1998), and a sliver is shared out at every trade so that a member can win its place back.
-"""
+"""Running scores, Bayes factors and the blended forecast of one symbol."""
 
 from __future__ import annotations
 
@@ -13,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamfilter.engine.blend import WEIGHTS, equal_blend, learn_blend
 from streamfilter.numerics.compile import Flags, Floats, Integers, exact_kernel
 from streamfilter.stateful import State, Stateful
 
@@ -39,26 +36,25 @@ class Sheet(NamedTuple):
 class Scoreboard(Stateful):
     """Keeps the score of models in configuration order. `data` says what each observes."""
 
-    persisted = ("totals", "weights", "published", "log_evidence", "since", "log_bayes_factors", "steps")
+    persisted = ("totals", "blend", "published", "log_evidence", "since", "log_bayes_factors")
 
     def __init__(self, data: Sequence[object], outcomes: int) -> None:
         models = len(data)
         self.pairs = [(a, b) for a, b in combinations(range(models), 2) if data[a] == data[b]]
         self._pairs = np.array(self.pairs, dtype=np.int64).reshape(-1, 2)
         self.totals = np.zeros((models + 2, 10))
-        self.weights = np.full(models, 1 / models)
+        self.blend = equal_blend(models)
         self.published = np.zeros((models + 2, outcomes))  # the forecasts waiting for their outcome
         self.published[-1, outcomes // 2] = 1.0
         self.log_evidence = np.zeros(models)
         self.since = np.zeros(models, dtype=np.int64)
         # Summed apart from the evidences, so that each covers only the trades that both models saw.
         self.log_bayes_factors = np.zeros((models, models))
-        self.steps = np.zeros(1)
 
     def score(self, sheet: Sheet, unpublished: int) -> None:
         """Complete the sheet. Its first `unpublished` trades count as evidence, but had no forecast."""
         _add_evidence(*sheet[4:], self._pairs, self.log_evidence, self.since, self.log_bayes_factors)
-        _add_scores(*sheet[:4], unpublished, self.totals, self.weights, self.published, self.steps)
+        _add_scores(*sheet[:4], unpublished, self.totals, self.blend, self.published)
 
     def inherit(self, saved: State, kept: dict[int, int]) -> None:
         """Take over from a board with other models. `kept` maps places here to places there."""
@@ -69,11 +65,14 @@ class Scoreboard(Stateful):
             self.published[rows] = saved["published"][saved_rows]
         self.log_evidence[here], self.since[here] = saved["log_evidence"][there], saved["since"][there]
         self.log_bayes_factors[np.ix_(here, here)] = saved["log_bayes_factors"][np.ix_(there, there)]
-        self.weights[here] = saved["weights"][there]
-        if len(kept) == len(saved["weights"]) == len(self.weights):
-            self.steps = saved["steps"]
-        else:
-            self.weights /= self.weights.sum()
+        # With another set of models the weights are learned again, which takes a few hundred trades.
+        if len(kept) == len(saved["since"]) == len(self.since):
+            self.blend[:, [*here, -1]] = saved["blend"][:, [*there, -1]]
+
+    @property
+    def weights(self) -> Floats:
+        """Each model's share of the blend."""
+        return self.blend[WEIGHTS, :-1]
 
 
 @exact_kernel
@@ -123,17 +122,16 @@ def _add_scores(
     log_scores: Floats,
     unpublished: int,
     totals: Floats,
-    weights: Floats,
+    blend: Floats,
     published: Floats,
-    steps: Floats,
 ) -> None:
-    middle = published.shape[1] // 2
+    middle, weights = published.shape[1] // 2, blend[WEIGHTS, :-1]
     for row in range(unpublished, len(outcomes)):
         if published[0, middle] > 0 and not opens_session[row]:
             for forecaster in range(len(totals)):
                 if published[forecaster, middle] > 0:
                     _tally(published[forecaster], outcomes[row], totals[forecaster])
-            _learn_weights(published, middle + outcomes[row], weights, steps)
+            learn_blend(published[1:-1, middle + outcomes[row]], blend)
         forecast = forecasts[row]
         for outcome in range(forecast.shape[1]):
             forecast[0, outcome] = 0.0
@@ -154,21 +152,6 @@ def _publish(forecast: Floats, published: Floats) -> None:
         total += max(probability, FLOOR)
     for outcome in range(len(forecast)):
         published[outcome] = forecast[outcome] = significant(max(forecast[outcome], FLOOR) / total, 6)
-
-
-@exact_kernel
-def _learn_weights(published: Floats, outcome: int, weights: Floats, steps: Floats) -> None:
-    steps[0] += 1
-    rate = max(0.004, 0.7 / math.sqrt(steps[0] + 20))
-    total = 0.0
-    for model in range(len(weights)):
-        if published[model + 1, outcome] > 0:
-            weights[model] *= math.exp(
-                rate * min(published[model + 1, outcome] / published[0, outcome] - 1, 20)
-            )
-        total += weights[model]
-    for model in range(len(weights)):
-        weights[model] = (1 - 1e-6) * weights[model] / total + 1e-6 / len(weights)
 
 
 @exact_kernel

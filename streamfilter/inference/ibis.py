@@ -42,6 +42,8 @@ YOUTH = 1000  # observations during which the posterior is far from Gaussian, an
 _YOUNG_STEPS, _STEPS = 10, 3  # and three times as many while the fit has not settled
 _ENOUGH_MOVED = 0.6  # a move ends when this share of the particles has been replaced
 _POOR_ACCEPTANCE = 0.25
+_FAILED_ACCEPTANCE = 0.1
+_NEVER = 2**60
 # Effective shares of the proposals as an importance sample. Above the second, it estimates the evidence.
 _HOPELESS_SAMPLE, _USABLE_SAMPLE, _GOOD_SAMPLE = 0.05, 0.15, 0.4
 _PACE = 32
@@ -78,6 +80,7 @@ class Ibis(Stateful):
     persisted = (
         *("generator", "cloud", "counters", "history", "skip", "anchor", "fit", "trades", "dropped"),
         *("shadow", "walking", "settled", "steps", "unmoved", "acceptance", "moves", "singular_clouds"),
+        "retry_at",
     )
 
     @single_threaded
@@ -108,6 +111,7 @@ class Ibis(Stateful):
         self.walking, self.settled, self.steps, self.unmoved = False, True, 0, 1.0
         self.acceptance: float | None = None
         self.moves = self.singular_clouds = 0
+        self.retry_at = _NEVER  # stored rows at which a move that failed is tried again
         self._draw_from_prior()
 
     def update(self, rows: Singles, ahead: Singles) -> tuple[Floats, Floats]:
@@ -160,7 +164,7 @@ class Ibis(Stateful):
             room = max(min(max(stored, 2048), self._anchor_due - stored), 128)
             self.history = np.concatenate([self.history, np.zeros((room, columns), np.float32)])
         self.counters[STOP_AT] = min(
-            self.shadow.arrival if self.steps else self._anchor_due, len(self.history)
+            self.shadow.arrival if self.steps else min(self._anchor_due, self.retry_at), len(self.history)
         )
         self.cloud.sums[LEAST_ESS] = 0.0 if self.steps else self._tuning.ess_threshold
 
@@ -176,8 +180,8 @@ class Ibis(Stateful):
             # A cloud that has just had a shock is moved before it is trusted with an anchor.
             if excess >= 0 and (ess > min(0.25, self._tuning.ess_threshold) or excess > self._anchor_due / 8):
                 self._reanchor()
-            elif ess < self._tuning.ess_threshold:
-                self.unmoved = 1.0
+            elif ess < self._tuning.ess_threshold or self.counters[STORED] >= self.retry_at:
+                self.unmoved, self.retry_at = 1.0, _NEVER
                 self._begin_step(refit=True)
             else:
                 return correction
@@ -262,6 +266,9 @@ class Ibis(Stateful):
             self.shadow.clear()
             self.steps, self.walking = 0, False
             self.moves += 1
+            # Copies of one particle keep equal weights for ever, so the ESS would never ask for another move.
+            if (self.acceptance or 0.0) < _FAILED_ACCEPTANCE:
+                self.retry_at = int(self.counters[STORED]) * 5 // 4 + 16
         return correction
 
     def _independent_step(self, log_targets: Floats) -> float:
@@ -303,5 +310,5 @@ class Ibis(Stateful):
         self.dropped += stored - self.skip
         self.counters[STORED] = self.skip = min(self.likelihood.burn_in, stored)
         self.history = self.history[stored - self.skip : stored].copy()
-        self.trades = 0
+        self.trades, self.retry_at = 0, _NEVER
         self._draw_from_prior()
