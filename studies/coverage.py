@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from streamfilter import simulate
 from studies.streaming import moments, print_table, static_settings, stream
 
-REPLICATIONS, CONTESTS = 40, 10
+REPLICATIONS, CONTESTS = 30, 5
 _NINETY = 1.645
 _WINDOW = 2048
 
