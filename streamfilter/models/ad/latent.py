@@ -94,7 +94,7 @@ def _weigh_node(
 
 
 @subroutine
-def _integrate(cloud: Cloud, covariates: Singles, trials: float, successes: float, powers: int) -> None:
+def _integrate(cloud: Cloud, covariates: Singles, trials: float, successes: float, powers: np.int64) -> None:
     """Write E[likelihood × (α − its predicted mean)^k] for each k below `powers`, from work[_SUMS] on."""
     table, latent, work, (first, grid) = cloud
     regression(table, covariates, work[_REGRESSION])
