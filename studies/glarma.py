@@ -56,7 +56,7 @@ def draw(experiment: Experiment, trades: int, seed: int) -> dict[str, Any]:
 
 
 def fit(experiment: Experiment, ticks: dict[str, Any], **sampler: Any) -> tuple[NDArray[np.float64], float]:
-    """Return the means and sds of φ, δ and β, and the log evidence, under the presets' priors."""
+    """Return the means and sds of φ, δ and β, and the log evidence."""
     priors = {"phi": {"beta": [0.5, 0.5]}, "delta": {"lognormal": [-1, 2]}}
     activity = {"dynamics": "glarma", "covariates": experiment.covariates, "priors": priors}
     model = {
