@@ -78,7 +78,7 @@ class FactorSettings(Section, frozen=True, kw_only=True):
         role = "size" if stage > ACTIVITY else ("direction", "activity")[stage]
         rich = self.covariates is None and self.dynamics not in LATENT_DYNAMICS
         prior_sd = self.prior_sd or prior_sd
-        particles = self.particles or particles or (256 if rich and self.dynamics == "none" else 512)
+        particles = self.particles or particles or (128 if rich and self.dynamics == "none" else 512)
         settings = structs.replace(
             self,
             covariates=(RICH if rich else SPARSE)[role] if self.covariates is None else self.covariates,

@@ -36,7 +36,7 @@ class TwoFactorSettings(IbisSettings, frozen=True, kw_only=True):
     """What the models of single trades and of bars both have."""
 
     particles: Annotated[
-        Particles | None, Meta(description="Of each factor; 256 for a GLM on the rich set, else 512")
+        Particles | None, Meta(description="Of each factor; 128 for a GLM on the rich set, else 512")
     ] = None
     prior_sd: Annotated[
         PriorSd | None,
