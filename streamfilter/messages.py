@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from datetime import UTC, datetime, timedelta
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import msgspec
 from msgspec import Meta, Struct
@@ -101,9 +101,21 @@ def decode_tick(message: bytes | None) -> Tick:
     if message.count(b"{") + message.count(b"[") > MAX_NESTING and _nests_too_deep(message):
         raise BadTickError("too_deep", f"nested more than {MAX_NESTING} levels")
     try:
-        return _DECODER.decode(message)
+        try:
+            return _DECODER.decode(message)
+        except msgspec.ValidationError:
+            return _decode_with_foreign_codes(message)
     except (msgspec.DecodeError, UnicodeError) as error:
         raise BadTickError("malformed", str(error)[:200]) from None
+
+
+def _decode_with_foreign_codes(message: bytes) -> Tick:
+    """Read a tick whose `condition` or `correction` is some other feed's field, and ignore that."""
+    fields = msgspec.json.decode(message, type=dict[str, Any])
+    for name, expected in (("condition", str), ("correction", int)):
+        if type(fields.get(name)) is not expected:
+            fields[name] = None
+    return msgspec.convert(fields, Tick)
 
 
 def _nests_too_deep(message: bytes) -> bool:

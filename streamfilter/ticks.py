@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import hashlib
 import math
+import re
 import string
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -75,10 +76,10 @@ class TickBatch:
         for field in ("symbol", "ts", "price"):
             if field not in columns:
                 raise InputError(f"the ticks have no {field!r} column")
-        times = _times(np.asarray(columns["ts"]))
+        times = _times(_exact(columns["ts"]))
         marks = np.zeros((len(times), 4), dtype=np.int64)
         marks[:, TS] = times
-        marks[:, ID] = _ids(np.asarray(columns["id"])) if "id" in columns else NO_ID
+        marks[:, ID] = _ids(_exact(columns["id"])) if "id" in columns else NO_ID
         if "condition" in columns:
             marks[:, CONDITIONS] = [condition_mask(each) for each in columns["condition"]]
         if "correction" in columns:
@@ -95,9 +96,15 @@ class TickBatch:
 @lru_cache(maxsize=1024)
 def condition_mask(conditions: str | None) -> int:
     """Return one bit for each sale condition among the characters."""
-    if not isinstance(conditions, str):
+    # Another feed's words, such as "regular", are not a run of TAQ's one-letter codes.
+    if not isinstance(conditions, str) or len(conditions.strip()) > 4 or re.search("[a-z]{3}", conditions):
         return 0
-    present = set(conditions.upper())
+    return code_mask(conditions)
+
+
+def code_mask(codes: str) -> int:
+    """Return one bit for each of any number of TAQ's codes."""
+    present = set(codes.upper())
     return sum(1 << bit for bit, code in enumerate(CONDITION_CODES) if code in present)
 
 
@@ -108,7 +115,16 @@ def _factorise(symbols: list[Any]) -> tuple[list[str], NDArray[np.int64]]:
 
 
 def _is_absent(value: object) -> bool:
-    return value is None or (isinstance(value, float) and math.isnan(value))
+    try:
+        return value is None or bool(value != value)
+    except TypeError:  # pandas's NA
+        return True
+
+
+def _exact(column: Any) -> NDArray[Any]:
+    """Return an array of whole numbers without passing them through floats, as one null would."""
+    array = np.asarray(column)
+    return np.array(list(column), dtype=object) if array.dtype.kind == "f" else array
 
 
 def _numbers(column: Any) -> NDArray[np.float64]:

@@ -81,3 +81,9 @@ def test_ticks_dicts_and_data_frames_give_the_same_estimates():
     ]
     expected = Engine(light_settings()).process(ticks).json_lines()
     assert [Engine(light_settings()).process(form).json_lines() for form in forms] == [expected] * 3
+
+
+@pytest.mark.parametrize("own", [{"condition": "regular"}, {"condition": ["@"]}, {"correction": False}])
+def test_another_feeds_condition_or_correction_is_ignored(own):
+    tick = decode_tick(json.dumps({"symbol": "A", "ts": 1, "price": 1} | own).encode())
+    assert Engine(light_settings()).process([tick]).rejects == []

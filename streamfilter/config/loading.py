@@ -40,7 +40,13 @@ def load_settings(path: str | os.PathLike[str] | None = None, /, **overrides: An
     """
     path = path or os.environ.get(f"{ENVIRONMENT_PREFIX}CONFIG")
     table = _read_toml(Path(path)) if path else {}
-    table = _overlay(_overlay(table, _from_environment()), overrides)
+    above = _overlay(_from_environment(), overrides)
+    outranked = above.keys() - set(_TABLES)  # in the file's symbol tables too
+    own = _tables(table, "symbols", "").items()
+    table["symbols"] = {
+        symbol: {key: each[key] for key in each if key not in outranked} for symbol, each in own
+    }
+    table = _overlay(table, above)
     table = _overlay(_preset(table.get("preset", "default")), table)
     return _parse(table, Path(path).parent if path else Path())
 

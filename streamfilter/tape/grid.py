@@ -18,7 +18,7 @@ _DECIMAL = [float(f"{digits}e{power}") for power in range(-9, 5) for digits in (
 CANDIDATES = np.array(sorted(_DECIMAL + [2.0**-power for power in range(3, 9)]))
 _CENT = int(np.searchsorted(CANDIDATES, 0.01))
 # Tables often round binary fractions to four decimals.
-_TOLERANCES = np.array([1e-5 if each in _DECIMAL else 0.013 for each in CANDIDATES])
+_TOLERANCES = np.array([1e-5 if each in _DECIMAL else 5.1e-5 / each for each in CANDIDATES])
 
 _TRADES, _FRESH, _CHOICE, _DECIDED = range(4)
 _STATED, _CENT_SHARE, _NEWEST, _OLDER, _LAST_CONFIGURED = range(5)
@@ -27,14 +27,16 @@ _STATED, _CENT_SHARE, _NEWEST, _OLDER, _LAST_CONFIGURED = range(5)
 class Grid(Stateful):
     """The tick size of one symbol: configured, else stated by its ticks, else inferred."""
 
-    persisted = ("counters", "numbers", "fits", "fit_counts")
+    persisted = ("counters", "numbers", "fits", "fit_counts", "levels")
 
     def __init__(self, configured: float | None) -> None:
         self._configured = configured
         self.counters = np.array([0, 0, -1, 0])
         self.numbers = np.zeros(5)
-        self.fits = np.zeros(WINDOW, dtype=np.int64)  # a bit for each candidate that holds the price
-        self.fit_counts = np.zeros(len(CANDIDATES), dtype=np.int64)
+        # A bit for each candidate that holds a price, and one for each that holds it on another level than before.
+        self.fits = np.zeros((2, WINDOW), dtype=np.int64)
+        self.fit_counts = np.zeros((2, len(CANDIDATES)), dtype=np.int64)
+        self.levels = np.zeros(len(CANDIDATES))
 
     @property
     def best_guess(self) -> float | None:
@@ -48,12 +50,18 @@ class Grid(Stateful):
             # If the setting is taken away later, the models carry on with the last grid.
             self.numbers[_LAST_CONFIGURED] = self._configured
             return np.full(len(prices), self._configured)
-        return _follow(prices, stated, self.counters, self.numbers, self.fits, self.fit_counts)
+        return _follow(prices, stated, self.counters, self.numbers, self.fits, self.fit_counts, self.levels)
 
 
 @exact_kernel
 def _follow(
-    prices: Floats, stated: Floats, counters: Integers, numbers: Floats, fits: Integers, fit_counts: Integers
+    prices: Floats,
+    stated: Floats,
+    counters: Integers,
+    numbers: Floats,
+    fits: Integers,
+    fit_counts: Integers,
+    levels: Floats,
 ) -> Floats:
     sizes = np.zeros(len(prices))
     for row, price in enumerate(prices):
@@ -66,10 +74,12 @@ def _follow(
         numbers[_CENT_SHARE] += (_holds(_CENT, price) - numbers[_CENT_SHARE]) / min(counters[_TRADES], 500)
         if price != numbers[_NEWEST] and price != numbers[_OLDER]:
             numbers[_OLDER], numbers[_NEWEST] = numbers[_NEWEST], price
-            _remember(price, counters[_FRESH] % WINDOW, fits, fit_counts)
+            _remember(price, counters[_FRESH] % WINDOW, fits, fit_counts, levels)
             counters[_FRESH] += 1
             cent_share = numbers[_CENT_SHARE] if price >= 1 else 0.0
-            counters[_CHOICE] = _choose(fit_counts, counters[_FRESH], counters[_CHOICE], cent_share)
+            counters[_CHOICE] = _choose(
+                fit_counts[0], fit_counts[1], counters[_FRESH], counters[_CHOICE], cent_share
+            )
         fresh, trades = counters[_FRESH], counters[_TRADES]
         if fresh >= 12 or (fresh >= 4 and trades >= 50) or (fresh >= 2 and trades >= 100):
             counters[_DECIDED] = 1
@@ -86,17 +96,21 @@ def _holds(candidate: int, price: float) -> bool:
 
 
 @exact_kernel
-def _remember(price: float, slot: int, fits: Integers, fit_counts: Integers) -> None:
-    bits = 0
+def _remember(price: float, slot: int, fits: Integers, fit_counts: Integers, levels: Floats) -> None:
     for candidate in range(len(CANDIDATES)):
-        holds = _holds(candidate, price)
-        fit_counts[candidate] += holds - (fits[slot] >> candidate & 1)
-        bits |= holds << candidate
-    fits[slot] = bits
+        holds, level = _holds(candidate, price), np.rint(price / CANDIDATES[candidate])
+        for kind, bit in enumerate((holds, holds and level != levels[candidate])):
+            change = bit - (fits[kind, slot] >> candidate & 1)
+            fit_counts[kind, candidate] += change
+            fits[kind, slot] += change << candidate
+        if holds:
+            levels[candidate] = level
 
 
 @exact_kernel
-def _choose(fit_counts: Integers, fresh: int, current: int, cent_share: float) -> int:
+def _choose(
+    fit_counts: Integers, level_changes: Integers, fresh: int, current: int, cent_share: float
+) -> int:
     seen = min(fresh, WINDOW)
     best = 0
     holds_all = 0
@@ -108,10 +122,12 @@ def _choose(fit_counts: Integers, fresh: int, current: int, cent_share: float) -
         leniency = 0.0 if seen < 12 else 1.5 if candidate <= current else 0.5
         strays = leniency * (0.05 if ratio < 3 else 0.15 if ratio < 6 else 0.25)
         adopt = fit_counts[candidate] >= max((1 - strays) * fit_counts[best], 1)
-        if candidate == _CENT and fit_counts[_CENT] >= 2:
+        if candidate == _CENT:
             chance = CANDIDATES[holds_all] / 0.01
-            adopt = adopt or cent_share >= chance + (0.12 if current == _CENT else 0.3) * (1 - chance)
-        if adopt:
+            margin = 0.12 if current == _CENT else 0.3 if chance < 0.15 else 0.5
+            adopt = adopt or cent_share >= chance + margin * (1 - chance)
+        # One round price, however often it trades, says nothing of a grid.
+        if adopt and level_changes[candidate] >= 2:
             best = candidate
     return best
 

@@ -109,3 +109,8 @@ def test_a_fit_is_the_prior_of_its_own_symbol_or_of_any(write, tmp_path):
     )
     with pytest.raises(SettingsError, match="do not both have cut3"):
         load_settings(write(text), bins=[1, 2, 3])
+
+
+def test_a_variable_outranks_the_files_symbol_table(write, monkeypatch):
+    monkeypatch.setenv("STREAMFILTER_TICK_SIZE", "0.25")
+    assert load_settings(write(DESIGN)).for_symbol("IBM").tick_size == 0.25

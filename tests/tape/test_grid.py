@@ -86,3 +86,12 @@ def test_a_price_that_never_moves_has_no_tick_size_and_no_error():
     engine = Engine(light_settings())
     assert len(engine.process(columns(np.full(3000, 10.0))).estimates()) == 3000
     assert engine.summary()["symbols"]["X"]["tick_size"] is None
+
+
+@pytest.mark.parametrize(
+    ("tick_size", "centre"), [(0.0001, 1.0), (0.00005, 1.1), (0.001, 5.0), (0.25, 5000.0)]
+)
+def test_a_market_that_hovers_round_one_round_price_keeps_its_grid(tick_size, centre):
+    for seed in range(10):
+        offsets = np.random.default_rng(seed).choice([-2, -1, 0, 1, 2], 600, p=[0.05, 0.15, 0.6, 0.15, 0.05])
+        assert set(tick_sizes((centre + tick_size * offsets).round(8))[200:]) == {tick_size}

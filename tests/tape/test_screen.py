@@ -1,4 +1,6 @@
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
 
 from streamfilter import Engine, Tick, load_settings
@@ -138,3 +140,43 @@ def test_a_size_that_is_zero_or_missing_now_and_then_is_no_error():
         columns(random_walk(200), size=sizes)
     )
     assert (result.rejects, result.faults) == ([], [])
+
+
+def test_a_stray_time_does_not_erase_the_ids():
+    ids, seconds = [*range(30), 99, *range(30)], [*range(30), YEAR, *range(30)]
+    rejects = run(columns(np.full(61, 10.0), seconds, id=np.array(ids)))[1]
+    assert rejects == dict.fromkeys(range(31, 61), "duplicate")
+
+
+def test_large_ids_stay_apart_when_one_is_missing():
+    ids = [None, None, *range(2**60, 2**60 + 48)]
+    for column in (pl.Series(ids), pd.Series(ids, dtype="Int64")):
+        assert run(columns(np.full(50, 10.0), id=column))[1] == {}
+
+
+def test_a_spike_that_is_sent_twice_does_not_confirm_itself():
+    prices, ids = random_walk(100), np.arange(100)
+    prices[50:52], ids[51] = 108.0, 50
+    assert run(columns(prices, id=ids))[1] == {50: "spike", 51: "spike"}
+
+
+def test_an_absurd_opening_print_is_a_spike():
+    estimates, rejects = run(columns([100.0, 0.01, 101.0], [0, 70_000, 70_001]), tick_size=0.01)
+    assert (rejects, estimates[-1]["outcome"]) == ({1: "spike"}, None)
+
+
+def test_a_penny_stock_is_spared_before_its_tick_size_is_known():
+    assert run(columns(np.tile([0.20, 0.21], 100)))[1] == {}
+
+
+def test_a_few_future_times_in_a_row_cost_no_later_trade():
+    seconds = np.arange(200.0)
+    seconds[50:53] += YEAR
+    assert run(columns(random_walk(200), seconds))[1] == {}
+
+
+@pytest.mark.parametrize("unit", [10**3, 10**6, 10**9])
+def test_a_feed_in_another_unit_of_time_is_not_taken_for_1970(unit):
+    assert run([Tick("X", START // unit + index, 10.0) for index in range(3)])[1] == dict.fromkeys(
+        range(3), "bad_time"
+    )
