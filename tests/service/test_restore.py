@@ -57,7 +57,7 @@ def assert_refuses(deployment, *phrases, **changes):
 
 
 def test_restarts_count_no_tick_twice_and_recompute_only_after_a_crash(deploy, events):
-    deployment, ticks = deploy(partitions=1), random_ticks(600)
+    deployment, ticks = deploy(partitions=1, service={"snapshot_interval": 3600}), random_ticks(600)
     for index, then in enumerate(("stop", "stop", "crash", "crash", "stop", "stop")):
         serve(deployment, ticks[100 * index : 100 * (index + 1)], then)
     deployment.assert_matches_replay()
@@ -105,7 +105,7 @@ def test_what_a_rejected_tick_leaves_behind_is_saved(deploy):
     assert deployment.assert_matches_replay() == (299, 1)
 
 
-def test_symbols_saved_at_different_offsets_each_get_only_the_ticks_they_lack(deploy, events):
+def test_symbols_saved_at_different_offsets_each_get_only_the_ticks_they_lack(deploy):
     deployment = deploy(partitions=1, service={"snapshot_interval": 0, "max_batch": 20})
     ticks = random_ticks(900, [f"S{number}" for number in range(30)])
     assert serve(deployment, ticks[:300], "crash").metric("snapshots_total") > 0
@@ -164,7 +164,7 @@ def test_a_checkpoint_hidden_by_a_strangers_transaction_is_not_replaced_by_an_ol
     deployment.assert_matches_replay()
 
 
-def test_a_damaged_snapshot_falls_back_to_the_one_before(deploy, monkeypatch, events):
+def test_a_damaged_snapshot_falls_back_to_the_one_before(deploy, monkeypatch):
     deployment, ticks = deploy(partitions=1), random_ticks(400, ["AAA"])
     serve(deployment, ticks[:100], "stop")
     with monkeypatch.context() as patch:
@@ -187,7 +187,7 @@ def test_a_posterior_that_cannot_be_restored_is_not_silently_reset(deploy, monke
     assert [json.loads(line)["seq"] for line in deployment.estimates(200)["AAA"]] == [*range(100)] * 2
 
 
-def test_one_damaged_copy_of_the_checkpoint_costs_nothing(deploy, events):
+def test_one_damaged_copy_of_the_checkpoint_costs_nothing(deploy):
     deployment, ticks = deploy(partitions=1), random_ticks(200)
     serve(deployment, ticks[:100], "stop")
     delete_ticks(deployment, 100)
@@ -297,7 +297,7 @@ def test_a_warm_start_continues_the_file_and_never_replaces_later_state(deploy, 
     assert sorted(each["symbol"] for each in events("warm_start")) == sorted(symbols)
 
 
-def test_a_partition_that_leaves_and_returns_does_not_bring_back_old_state(deploy, events):
+def test_a_partition_that_leaves_and_returns_does_not_bring_back_old_state(deploy):
     deployment, ticks = deploy(), random_ticks(900, [f"S{number}" for number in range(10)])
     first = deployment.start().wait_serving(2)
     deployment.send(ticks[:300])
