@@ -56,7 +56,7 @@ def aop(problem: Problem) -> None:
     share, overshoot = jax.nn.sigmoid(free), jax.nn.softplus(free)
     latent = jnp.where(lowest, -overshoot, lower + jnp.where(highest, overshoot, (upper - lower) * share))
     slopes = share * jnp.where(lowest | highest, 1.0, (upper - lower) * (1 - share))
-    lagged = jnp.concatenate([numpyro.sample("start", distributions.Normal())[None], latent[:-1]])
+    lagged = jnp.concatenate([jnp.atleast_1d(numpyro.sample("start", distributions.Normal())), latent[:-1]])
     errors = latent - design @ values[:-1] - values[-1] * lagged
     numpyro.factor("trades", jnp.log(slopes).sum() - errors @ errors / 2)
 

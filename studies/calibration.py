@@ -12,9 +12,11 @@ from scipy.signal import lfilter
 from scipy.special import expit
 
 from streamfilter import load_settings
+from streamfilter.calibration.chain import Chain
 from streamfilter.calibration.methods import Job
 from streamfilter.calibration.mle import maximum_likelihood
 from streamfilter.calibration.options import FitOptions
+from streamfilter.calibration.osv import OsvChain
 from streamfilter.calibration.parts import Part, split
 from streamfilter.calibration.priors import NaturalPrior
 from streamfilter.calibration.probit import ProbitChain
@@ -80,6 +82,16 @@ def least_ess(draws: Floats) -> float:
     return min(float(arviz.ess(each)) for each in np.moveaxis(draws, 2, 0))
 
 
+def follow(chain: Chain, iterations: int, tuned: int) -> Floats:
+    """Return every iteration from the chain's very start, of which the first few tune it."""
+    path = np.empty((iterations, len(chain.values)))
+    for index in range(iterations):
+        chain.tuning = index < tuned
+        chain.step()
+        path[index] = chain.values
+    return path
+
+
 def probit_part(kind: str, truth: Iterable[float], regressors: Floats, ceiling: float) -> Part:
     """Draw AOP's equations (2.1) and (2.2), for a model of this kind with the paper's priors."""
     generator, (intercept, first, second, phi, *cuts) = np.random.default_rng(1), truth
@@ -100,14 +112,9 @@ def convergence() -> None:
     reference, prior = job(part).sample("marginal").values, NaturalPrior(part)
     centre, spread, shown, rows = reference.mean(axis=(0, 1)), reference.std(axis=(0, 1)), (20, 100, 1000), []
     for moves in MOVES:
-        paths = np.empty((5, 3000, len(centre)))
-        for seed, path in enumerate(paths):
-            start = np.array([0.0, 0, 0, 0, 2, 4, 6, 8, 10])
-            chain = ProbitChain(part, prior, start, np.random.default_rng(seed), moves)
-            for index in range(len(path)):
-                chain.tuning = index < 1000
-                chain.step()
-                path[index] = chain.values
+        start = np.array([0.0, 0, 0, 0, 2, 4, 6, 8, 10])
+        chains = [ProbitChain(part, prior, start, np.random.default_rng(seed), moves) for seed in range(5)]
+        paths = np.array([follow(chain, 3000, tuned=1000) for chain in chains])
         distances = np.median(np.abs((paths - centre) / spread).max(axis=2), axis=0)
         errors = np.median(np.abs(paths - centre).max(axis=2), axis=0)
         arrival = int(np.argmax(distances < 3)) + 1 if distances.min() < 3 else f"over {len(distances):,}"
@@ -151,11 +158,11 @@ def volatility(data_sets: int) -> None:
     for number, (title, setting) in enumerate(osv.SETTINGS.items()):
         kind = "osvt" if setting.nu else "osv"
         preset: Any = load_settings(preset="mueller-czado-osv").models[kind]
-        model = {
-            "volatility_covariates": CARRIED[:2],
-            "priors": dict(preset.priors),
-            "prior_sd": preset.prior_sd,
+        carriers = {
+            f"volatility.{old}": new for old, new in zip(preset.in_volatility, osv.NAMES[4:6], strict=True)
         }
+        priors = {carriers.get(name, name): prior for name, prior in preset.priors.items()}
+        model = {"volatility_covariates": CARRIED[:2], "priors": priors, "prior_sd": preset.prior_sd}
         parts = [
             first_part(kind, model, osv.draw(setting.nu, osv.TRADES, 1000 * number + seed), (1, 2, 3))
             for seed in range(data_sets)
@@ -164,10 +171,12 @@ def volatility(data_sets: int) -> None:
         means = np.array([each.mean(axis=(0, 1)) for each in fits])
         paper_start = {"phi": 0.8, "sigma": 0.3, "nu": 10.0} | {f"cut{k}": 2.0 * (k - 1) for k in range(2, 7)}
         start = np.array([paper_start.get(name, 0.0) for name in parts[0].names])
-        runs = [
-            job(parts[0], iterations=1500).run_chains(moves, [(start, np.random.default_rng(1))])[1]
-            for moves in MOVES[1:]
-        ]
+        # The paper begins by drawing β given y*, which it does not state. Ours are the intervals' middles.
+        design, categories, _, _ = parts[0].observations
+        start[:2] = np.linalg.lstsq(design[:, :2], 2 * categories - 1)[0]
+        prior, generator = NaturalPrior(parts[0]), np.random.default_rng(1)
+        chains = [OsvChain(parts[0], prior, start, generator, moves) for moves in MOVES[1:]]
+        runs = [follow(chain, 800, tuned=200)[None, 200:] for chain in chains]
         firsts = [fits[0], *(_as_in_the_paper(parts[0], each) for each in runs)]
         columns = [cells(setting.means, setting.sds), cells(means.mean(axis=0), means.std(axis=0, ddof=1))]
         rows = [*zip(osv.SYMBOLS, setting.truth, *columns, *map(summary, firsts), strict=False)]
@@ -248,14 +257,19 @@ def efficiency(iterations: int) -> None:
 @single_threaded
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data-sets", type=int, default=5, help="of OSV and OSVt; the paper has 20")
-    parser.add_argument("--iterations", type=int, default=10_000, help="of §4.4; the thesis has 100,000")
+    parser.add_argument("--data-sets", type=int, default=4, help="of OSV and OSVt; the paper has 20")
+    parser.add_argument("--iterations", type=int, default=5000, help="of §4.4; the thesis has 100,000")
+    studies = {
+        "convergence": convergence,
+        "ordinates": ordinates,
+        "volatility": lambda: volatility(arguments.data_sets),
+        "table-3.1": table_3_1,
+        "efficiency": lambda: efficiency(arguments.iterations),
+    }
+    parser.add_argument("--only", nargs="+", choices=studies, default=studies)
     arguments = parser.parse_args()
-    convergence()
-    ordinates()
-    volatility(arguments.data_sets)
-    table_3_1()
-    efficiency(arguments.iterations)
+    for name in arguments.only:
+        studies[name]()
 
 
 if __name__ == "__main__":

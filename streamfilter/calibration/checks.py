@@ -50,9 +50,7 @@ def _empty_categories(part: Part) -> list[str]:
     empty = np.flatnonzero(np.bincount(responses.astype(np.int64), minlength=categories) == 0)
     outcomes = empty - (categories // 2 if part.family == "osv" else 0)
     named = listing([str(each) for each in outcomes])
-    return (
-        [f"an empty category: no trade has a {part.title} of {named}, so try fewer `bins`"] if named else []
-    )
+    return [f"an empty category: no trade has a {part.title} of {named} (try fewer `bins`)"] if named else []
 
 
 def _collinear_groups(part: Part) -> list[list[str]]:

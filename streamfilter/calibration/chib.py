@@ -80,7 +80,10 @@ def _runs(
     """Return (4, length) logs: the numerator and denominator of the cutpoints, then of the coefficients."""
     terms = np.zeros((4, length))
     reduced = ProbitChain(part, chain.prior, centre, chain.generator, "gibbs")
+    # A chain that mixes slowly would bias the average, and hide that from its standard error.
+    chain.moves = "gm-stretch"
     for _ in range(_SETTLING):
+        chain.step()
         reduced.refresh()
     for index in range(length):
         reduced.refresh()

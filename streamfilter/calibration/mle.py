@@ -15,7 +15,7 @@ from streamfilter.errors import InputError
 from streamfilter.numerics.compile import Floats
 
 _LEAST_FALL = 0.25  # of the log likelihood two standard errors away, where a parabola falls by 2
-_REMEDY = "so maximum likelihood has no reliable answer; the Bayesian methods have one, thanks to the prior"
+_REMEDY = "so maximum likelihood has no reliable answer; try the default method"
 
 
 def _unbounded(surface: Surface, peak: Peak) -> list[int]:

@@ -25,6 +25,7 @@ Surface = Callable[[Floats], Floats]
 _FIRST_ROWS, _GROWTH = 3000, 6  # a peak is found on few rows, and followed as they grow
 _SLOPE_STEP, _BEND_STEP = 0.05, 0.3  # sds
 _ROUNDS = 8
+_HOPELESS = 100.0  # how far below the best a peak is no longer followed
 _CLIFF = 1e3  # what a step out of the prior's range costs
 _PERSISTENCE_STARTS = (-2.0, 3.5)  # logits of φ: its posterior can have a peak on each side of zero
 
@@ -101,6 +102,10 @@ def _starts(part: Part, surface: Surface) -> list[Peak]:
     space = part.space
     # The centre of a very vague prior can be absurd.
     centres = np.array([space.prior_mean.clip(-reach, reach) for reach in (np.inf, 2.0, 1.0, 0.3)])
+    is_gap = np.array([each.ordered for each in space.parameters])
+    is_scale = np.array([each.lower == 0 and not each.ordered for each in space.parameters])
+    shrinkings = np.array([gaps * is_gap + scales * is_scale for gaps in (0, 1.5) for scales in (0, 2, 4)])
+    centres = (centres[:, None] - shrinkings).reshape(-1, len(space))
     points = [centres[surface(centres).argmax()]]
     if "phi" in space.names and part.family != "probit":
         is_phi = np.array(space.names) == "phi"
@@ -116,7 +121,8 @@ def _starts(part: Part, surface: Surface) -> list[Peak]:
 def _distinct(peaks: list[Peak]) -> list[Peak]:
     kept: list[Peak] = []
     for peak in sorted(peaks, key=lambda each: -each.height):
-        if all(other.gaussian.distances(peak.point[None])[0] > 1 for other in kept):
+        hopeless = kept and peak.height < kept[0].height - _HOPELESS
+        if not hopeless and all(other.gaussian.distances(peak.point[None])[0] > 1 for other in kept):
             kept.append(peak)
     return kept
 

@@ -45,7 +45,7 @@ class OrdinalChain(Chain):
         self, part: Part, prior: NaturalPrior, values: Floats, generator: np.random.Generator, moves: Moves
     ) -> None:
         super().__init__(part, prior, values, generator)
-        self._moves = moves
+        self.moves = moves
         self.cuts = [index for index, each in enumerate(part.space.parameters) if each.ordered]
 
     def _observe(self, categories: Integers, design: Floats) -> None:
@@ -76,9 +76,9 @@ class OrdinalChain(Chain):
         """Draw each cutpoint between its neighbouring y*, then make the group moves."""
         for category, place in enumerate(self.cuts, start=1):
             self._draw_cutpoint(category, place)
-        if self._moves != "gibbs":
+        if self.moves != "gibbs":
             self.rescale()
-        if self._moves == "gm-stretch":
+        if self.moves == "gm-stretch":
             for category in range(1, len(self.cuts) + 1):
                 self.stretch(category)
 

@@ -127,7 +127,7 @@ class OsvChain(OrdinalChain):
         """Draw α. Return how much the log squares have risen, if the scale of y* was drawn with it."""
         model = self.state_space(self.values, noise)
         design = np.array([model.whiten(each) for each in self._drivers]).reshape(-1, len(noise))
-        if self._moves == "gm-stretch":
+        if self.moves == "gm-stretch":
             return self._draw_effects_and_scale(
                 design, model.whiten(observed), model.whiten(np.ones(len(noise)))
             )

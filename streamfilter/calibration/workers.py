@@ -18,6 +18,7 @@ Value = TypeVar("Value")
 Progress = Callable[[str, float | None], None]
 
 _BATCH = 128
+_WAKE_SECONDS = 0.1
 
 
 class Workers:
@@ -52,8 +53,12 @@ class Workers:
         with ThreadPoolExecutor(self._jobs) as pool:
             futures = [pool.submit(job, item) for item in items]
             try:
-                for future in wait(futures, return_when=FIRST_EXCEPTION).done:
-                    future.result()
+                pending = set(futures)
+                while pending:
+                    # Once Polars is loaded, Ctrl-C no longer ends a wait that has no timeout.
+                    done, pending = wait(pending, _WAKE_SECONDS, FIRST_EXCEPTION)
+                    for future in done:
+                        future.result()
             except BaseException:
                 self._stopped.set()
                 pool.shutdown(cancel_futures=True)

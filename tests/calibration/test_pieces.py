@@ -1,7 +1,9 @@
 """The samplers' building blocks, each against something independent."""
 
+import _thread
 import math
 import threading
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -167,3 +169,19 @@ def test_a_failure_in_one_chain_does_not_leave_the_others_running():
 
     with pytest.raises(ZeroDivisionError):
         workers.map(job, range(2))
+
+
+def test_ctrl_c_does_not_wait_for_the_chains_to_finish():
+    workers, finished = Workers(2), []
+
+    def job(index):
+        for step in range(1000):
+            time.sleep(0.01)
+            if (index, step) == (0, 5):
+                _thread.interrupt_main()  # like a signal that does not wake the main thread
+            workers.advance()
+        finished.append(index)
+
+    with pytest.raises(KeyboardInterrupt):
+        workers.map(job, range(2))
+    assert not finished
