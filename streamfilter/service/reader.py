@@ -21,6 +21,7 @@ class Reader:
         self._cluster, self._consumer, self._partition = cluster, consumer, partition
         self.position = -1  # of the next record, past any transaction markers
         self.end = 0  # as last heard
+        self._in_log = False  # whether a fetch has shown the position to be within what retention keeps
         self._heard = self._asked = time.monotonic()
 
     async def bounds(self) -> tuple[int, int]:
@@ -35,7 +36,7 @@ class Reader:
         self._heard = self._asked = time.monotonic()
         if offset != self.position:
             self._consumer.seek(self._partition, offset)
-            self.position = offset
+            self.position, self._in_log = offset, False
 
     async def poll(self, limit: int, seconds: float) -> list[ConsumerRecord]:
         """Return up to `limit` records, waiting at most `seconds` for the first."""
@@ -46,6 +47,7 @@ class Reader:
         self.position = await consumer.position(partition)
         self.end = max(self.end, consumer.last_stable_offset(partition) or 0)
         if self.position > before:
+            self._in_log = True
             self._heard = self._asked = time.monotonic()
             if self.position >= self.end:
                 # A fetch sent now would bring only the next tick, and keep the rest a transaction waiting.
@@ -65,7 +67,7 @@ class Reader:
 
     async def between(self, start: int, end: int, limit: int = 10_000) -> AsyncIterator[list[ConsumerRecord]]:
         """Yield the records from `start` until just before `end`, which must be within the log."""
-        self.seek(self.position if 0 <= self.position <= start < self.position + _NEAR else start)
+        self.seek(self.position if self._in_log and self.position <= start < self.position + _NEAR else start)
         while start < end and self.position < end:
             # A short wait, because a poll that finds only markers or aborted records does not return early.
             records = await self.poll(min(limit, end - self.position), 0.05)

@@ -23,7 +23,10 @@ from streamfilter.service.shard import Shard
 from streamfilter.service.store import Store, Values
 from streamfilter.service.writer import Committed
 
-_REMEDY = "to go on with what is left, run once with --accept-loss; to start over, use a new --group"
+_REMEDY = (
+    "to go on with what is left, run once with --accept-loss; "
+    "to start over, use a new --group and --output-topic"
+)
 
 
 class Restore:
@@ -115,6 +118,8 @@ class Restore:
             self._lose(f"the group's offset has expired or been deleted, and the state is of offset {offset}")
         elif committed.offset < offset:
             self._lose(f"the group was rewound to offset {committed.offset}, and the state is of {offset}")
+        elif committed.note is None and offset > checkpoint.offset:
+            self._lose(f"the group was moved on to offset {offset}, so ticks before it would get no estimate")
         return offset
 
     async def _settings(self, checkpoint: Checkpoint, offset: int) -> Settings:

@@ -33,7 +33,7 @@ class Grid(Stateful):
         self._configured = configured
         self.counters = np.array([0, 0, -1, 0])
         self.numbers = np.zeros(5)
-        # A bit for each candidate that holds a price, and one for each that holds it on another level than before.
+        # A bit for each candidate that holds a price, and one for each that holds it on a new level.
         self.fits = np.zeros((2, WINDOW), dtype=np.int64)
         self.fit_counts = np.zeros((2, len(CANDIDATES)), dtype=np.int64)
         self.levels = np.zeros(len(CANDIDATES))

@@ -237,6 +237,14 @@ def test_a_rewound_group_does_not_learn_from_the_same_ticks_twice(deploy):
     assert_refuses(deployment, "rewound", "--group")
 
 
+def test_a_group_moved_past_unanswered_ticks_is_a_loss(deploy):
+    deployment, ticks = deploy(partitions=1), random_ticks(150)
+    serve(deployment, ticks[:100], "stop")
+    deployment.send(ticks[100:])
+    set_offset(deployment, 130)
+    assert_refuses(deployment, "moved on", "--accept-loss")
+
+
 def test_an_input_topic_made_anew_is_not_mistaken_for_the_old_one(deploy):
     deployment, ticks = deploy(partitions=1), random_ticks(150, ["AAA"])
     serve(deployment, ticks[:100], "stop")

@@ -53,10 +53,10 @@ class BinomialSettings(TwoFactorSettings, frozen=True, kw_only=True):
         return [plan._replace(bar_size=self.bar_size) for plan in super().plans(bins)]
 
     def build(self, context: Context) -> Model:
-        factors = [
+        activity, direction = (
             BarFactor(plan, plan.sampler(context, self.fitted_prior)) for plan in self.plans(context.bins)
-        ]
-        return BinomialModel(*factors, len(context.bins))
+        )
+        return BinomialModel(activity, direction, len(context.bins))
 
     def simulate(
         self, market: Market, parameters: Mapping[str, float], generator: np.random.Generator
