@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from streamfilter import Engine, load_settings, simulate
-from streamfilter.models.registry import kinds
+from streamfilter.models.registry import kinds, settings_type
 from tests.streams import columns, full_feed, messages, part
 
 LAG = {"covariates": ["sign[1]"], "particles": 64}
@@ -61,7 +61,8 @@ def expected(name):
 
 
 def test_every_kind_is_covered():
-    assert set(kinds()) - {"faulty"} <= {model.get("kind", name) for name, model in MODELS.items()}
+    built_in = {kind for kind in kinds() if settings_type(kind).__module__.startswith("streamfilter.")}
+    assert built_in <= {model.get("kind", name) for name, model in MODELS.items()}
 
 
 def test_forecasts_are_distributions_and_are_scored_as_published(name, expected):
