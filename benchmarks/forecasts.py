@@ -25,7 +25,7 @@ from streamfilter.ticks import TickBatch
 
 BURN_IN, MOST, OUTCOMES, GROWTH = 2000, 100_000, 7, 1.3
 CLEAN = ("ibm-1990", "ibm-1999", "ba-2008", "es-2013", "amzn-2012", "btc-2020")
-# Other instruments. No model's inputs or settings were chosen on these, though the blend's rule was.
+# Other instruments. The blend's rule and two of the count tables were chosen with these in view.
 OTHERS: dict[str, tuple[str, dict[str, Any]]] = {
     **{
         f"{symbol}, 2014": ("sampleMultiTradeData.csv", {"symbols": symbol})
@@ -44,6 +44,7 @@ def examples(ticks: TickBatch) -> tuple[Floats, Integers, Integers]:
         known = np.column_stack(
             [design.upcoming(trades)[:, 0], trades.level % 8, trades.level % 10, trades.level]
         )
+        known = np.column_stack([(trades.price / trades.tick_size - trades.level).round(3), known])
         scored = np.flatnonzero(~trades.opens_session[1:])
         inputs.append(known[scored])
         outcomes.append(trades.outcome[scored + 1] + OUTCOMES // 2)

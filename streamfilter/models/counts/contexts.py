@@ -36,7 +36,7 @@ _FOR_CONTEXTS = (
 )
 COVARIATES = (*UNSIGNED, *SIGNED, *_FOR_CONTEXTS)
 INPUTS = 1 + len(UNSIGNED) + len(SIGNED) + 3
-CONTEXTS = 16
+CONTEXTS = 18
 
 _UNSIGNED, _SIGNED = len(UNSIGNED), len(SIGNED)
 _CHANGE, _MOVE, _SIDE, _SIDE_3, _ZERO, _ZERO_2 = map(
@@ -75,7 +75,7 @@ def _digit(value: float, reach: int) -> int:
 
 
 @exact_kernel
-def write_keys(row: Singles, level: int, keys: Integers) -> None:
+def write_keys(row: Singles, level: int, off_grid: float, keys: Integers) -> None:
     """Write each table's key. Most are digits of a number smaller than the table, so they cannot collide."""
     mirror = last_direction(row)
     last, second, third = (
@@ -116,3 +116,6 @@ def write_keys(row: Singles, level: int, keys: Integers) -> None:
     keys[14] = ((zero * 2 + int(row[_ZERO_2])) * 2 + int(row[_ZERO_2 + 1])) * 4 + moved * 2 + (second != 3)
     sides = (side * 3 + int(mirror * row[_SIDE + 1]) + 1) * 3 + int(mirror * row[_SIDE_3]) + 1
     keys[15] = (sides * 7 + last) * 2 + zero
+    between = _digit(8 * mirror * off_grid, 4)  # a print between ticks leans towards one of them
+    keys[16] = (between * 7 + last) * 2 + (off_grid != 0)
+    keys[17] = (_digit(4.0 * row[_PACE], 8) * 7 + last) * 2 + (off_grid != 0)

@@ -80,7 +80,8 @@ class CountsModel(Model):
         log_predictive, forecast = np.zeros(len(trades)), np.empty((len(trades), 2 * len(self._bins) + 1))
         memory = (self.first, self.second, self.cells, self.cell_keys)
         pending = (self.inputs, self.steps, self.logits, self.keys)
-        tape = (trades.outcome, trades.opens_session, trades.level, self._design.upcoming(trades))
+        off_grid = (trades.price / trades.tick_size - trades.level).round(3)
+        tape = (trades.outcome, trades.opens_session, trades.level, off_grid, self._design.upcoming(trades))
         _follow(memory, pending, self._bins, *tape, log_predictive, forecast)
         return Update(log_predictive, forecast)
 
@@ -186,6 +187,7 @@ def _follow(
     outcomes: Integers,
     opens_session: Flags,
     levels: Integers,
+    off_grid: Floats,
     ahead: Singles,
     log_predictive: Floats,
     forecast: Floats,
@@ -195,7 +197,7 @@ def _follow(
         if keys[CONTEXTS] and not opens_session[index]:
             log_predictive[index] = _learn_outcome(memory, pending, outcome, len(bins))
         row = ahead[index, 0]
-        write_keys(row, levels[index], keys)
+        write_keys(row, levels[index], off_grid[index], keys)
         keys[CONTEXTS] = last_direction(row)
         _look_up(memory, pending)
         moves, goes_on = _ask(memory, pending, row, 0, 0), _ask(memory, pending, row, 1, 0)
