@@ -51,7 +51,7 @@ def likelihoods() -> dict[str, Likelihood]:
         "GLARMA": activity(covariates=two, dynamics="glarma"),
         "Latent AR(1)": activity(covariates=two, dynamics="ar1"),
         "OP": model(kind="op").likelihood(BINS),
-        "AOP, particle filter of 8": model(kind="aop").likelihood(BINS),
+        "AOP, particle filter of 8": model(kind="aop", state_particles=8).likelihood(BINS),
         "AOP, quadrature": model(kind="aop", filter="quadrature").likelihood(BINS),
         "OSV": model(kind="osv").likelihood(BINS),
     }
