@@ -14,11 +14,11 @@ import numpy as np
 from river import linear_model, optim, preprocessing
 
 from benchmarks.common import print_table, sample_ticks
-from replay.report.judging import Judge
+from replay.report.forecast_skill import Judge
 from streamfilter import Engine, load_settings
 from streamfilter.engine.symbol import make_tape
-from streamfilter.models.ad.rich import RICH
 from streamfilter.models.counts.contexts import COVARIATES
+from streamfilter.models.factors.rich import RICH
 from streamfilter.numerics.compile import Floats, Integers
 from streamfilter.tape.covariates import Design
 from streamfilter.ticks import TickBatch

@@ -8,8 +8,8 @@ import sys
 
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
 
-from streamfilter.service.clients import BATCH_BYTES
-from streamfilter.service.sending import send
+from streamfilter.service.kafka.clients import BATCH_BYTES
+from streamfilter.service.kafka.sending import send
 
 
 async def copy(bootstrap: str, group: str, source: str, target: str, how: str) -> None:

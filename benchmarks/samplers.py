@@ -25,7 +25,7 @@ from streamfilter.calibration.methods import Job
 from streamfilter.calibration.options import FitOptions
 from streamfilter.calibration.parts import Part, split
 from streamfilter.calibration.results import arviz
-from streamfilter.calibration.workers import Workers
+from streamfilter.calibration.threads import Workers
 from streamfilter.engine.symbol import make_tape
 from streamfilter.numerics.compile import Floats, single_threaded
 from streamfilter.ticks import TickBatch

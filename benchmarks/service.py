@@ -25,10 +25,10 @@ from confluent_kafka import OFFSET_END, Consumer, TopicPartition
 
 from deploy.kafka.broker import Broker, free_port
 from streamfilter import Engine, Tick
-from streamfilter.engine.snapshot import decode_state, encode_state
 from streamfilter.models import Context, Model, ModelSettings, Trades, Update, register_model
-from streamfilter.statefile import write_states
-from tests.service.harness import Deployment, ProcessWorker, command, random_ticks, wait_until
+from streamfilter.state.snapshot import decode_state, encode_state
+from streamfilter.state.state_file import write_states
+from tests.support.kafka import Deployment, ProcessWorker, command, random_ticks, wait_until
 
 PARTITIONS = 4
 SYMBOLS = [f"S{number:03}" for number in range(100)]

@@ -12,7 +12,7 @@ live: $(VENV)/.has-replay
 	@$(BIN)/python -m deploy.live $(KAFKA_PORT) $(METRICS_PORT)
 
 soak: $(VENV)/.has-test
-	$(BIN)/python -m tests.service.chaos
+	$(BIN)/python -m tests.support.chaos
 
 bench-service: $(VENV)/.has-test
 	$(BIN)/python -m benchmarks.service

@@ -19,7 +19,7 @@ from streamfilter.messages import Tick
 
 if TYPE_CHECKING:
     from replay.reading.chunks import Chunk
-    from streamfilter.service.clients import Cluster
+    from streamfilter.service.kafka.clients import Cluster
 
 __all__ = ["publish"]
 
@@ -59,8 +59,8 @@ def publish(
         A TOML file, of which the [service] table is used.
     """
     from streamfilter.config.loading import load_settings
-    from streamfilter.service import logs
-    from streamfilter.service.clients import Cluster
+    from streamfilter.service.kafka.clients import Cluster
+    from streamfilter.service.operations import logs
 
     for flag, value in (("--speed", speed), ("--max-pause", max_pause)):
         if not value >= 0:
@@ -117,8 +117,8 @@ def _bursts(ticks: Iterable[Tick], speed: float, max_pause: float) -> Iterator[B
 
 
 async def _send(cluster: Cluster, bursts: Iterable[Burst]) -> int:
-    from streamfilter.service.sending import send_keyed
-    from streamfilter.service.topics import partition_count
+    from streamfilter.service.kafka.sending import send_keyed
+    from streamfilter.service.kafka.topics import partition_count
 
     topic, sent = cluster.service.input_topic, 0
     async with cluster.explaining_failures(), cluster.producer() as producer:

@@ -12,16 +12,16 @@ from scipy.signal import lfilter
 from scipy.special import expit
 
 from streamfilter import load_settings
-from streamfilter.calibration.chain import Chain
 from streamfilter.calibration.methods import Job
 from streamfilter.calibration.mle import maximum_likelihood
 from streamfilter.calibration.options import FitOptions
-from streamfilter.calibration.osv import OsvChain
 from streamfilter.calibration.parts import Part, split
-from streamfilter.calibration.priors import NaturalPrior
-from streamfilter.calibration.probit import ProbitChain
 from streamfilter.calibration.results import arviz
-from streamfilter.calibration.workers import Workers
+from streamfilter.calibration.samplers.chain import Chain
+from streamfilter.calibration.samplers.natural_prior import NaturalPrior
+from streamfilter.calibration.samplers.osv import OsvChain
+from streamfilter.calibration.samplers.probit import ProbitChain
+from streamfilter.calibration.threads import Workers
 from streamfilter.engine.symbol import make_tape
 from streamfilter.numerics.compile import Floats, single_threaded
 from streamfilter.ticks import TickBatch

@@ -7,7 +7,7 @@ import pytest
 
 from streamfilter import load_settings
 from streamfilter.cli import main
-from tests.service.harness import command
+from tests.support.kafka import command
 
 
 @pytest.fixture

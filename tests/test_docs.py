@@ -5,7 +5,7 @@ import pytest
 
 from streamfilter import load_settings
 from streamfilter.config.loading import presets
-from streamfilter.tape.screen import REASONS
+from streamfilter.tape.cleaning import REASONS
 from streamfilter.tape.series import SERIES
 
 ROOT = Path(__file__).parent.parent

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from streamfilter import Engine, Tick
 from streamfilter.messages import MAX_MESSAGE_BYTES, BadTickError, decode_tick, parse_time
-from tests.streams import full_feed, light_settings
+from tests.support.streams import full_feed, light_settings
 
 SCALARS = st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=12)
 NUMBERS = st.floats(allow_nan=False, allow_infinity=False) | st.decimals().map(str) | st.integers()

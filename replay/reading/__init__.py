@@ -16,7 +16,7 @@ from streamfilter.errors import StreamfilterError
 if TYPE_CHECKING:
     import polars as pl
 
-    from replay.reading.stream import TickStream
+    from replay.reading.second_pass import TickStream
 
 __all__ = ["ReadOptions", "read_frame", "read_ticks"]
 
@@ -29,7 +29,7 @@ def read_ticks(sources: Sequence[str], options: ReadOptions, note: Callable[[str
     """
     if not all(map(find_spec, ("polars", "pyarrow", "zstandard", "databento_dbn"))):
         raise StreamfilterError('reading files needs more packages: pip install "streamfilter[replay]"')
-    from replay.reading.stream import TickStream
+    from replay.reading.second_pass import TickStream
 
     return TickStream(sources, options, note)
 

@@ -13,8 +13,8 @@ from collections.abc import Iterable
 import polars as pl
 
 from replay.reading.chunks import BOOK
-from replay.reading.spool import ORDER
-from replay.reading.zones import HOUR
+from replay.reading.external_sort import ORDER
+from replay.reading.time.zones import HOUR
 
 # Twice the midpoint that prevailed before a trade.
 _PRIOR = "prior"

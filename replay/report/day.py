@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from replay import scores
-from replay.reading.zones import find_zone
+from replay.reading.time.zones import find_zone
 from replay.report import forecasts, learning, market, quality
 from replay.report.page import Section, Table, View, render_page
 from replay.report.recording import MILLISECONDS, SEQ, Recording

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from replay import scores
-from replay.report.judging import COUNT, FORECAST, HAPPENED, MOVES, RISES, Judge
+from replay.report.forecast_skill import COUNT, FORECAST, HAPPENED, MOVES, RISES, Judge
 from replay.report.page import Chart, Section, Table, Trace
 from replay.report.recording import Recording
 from replay.report.traces import INK, SOFT, Z_95, colour, line

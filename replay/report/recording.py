@@ -7,7 +7,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from replay.report.judging import Judge
+from replay.report.forecast_skill import Judge
 from replay.report.thinning import RunningSums, Thinned
 from streamfilter.engine.results import EstimateRun, ModelTrack
 from streamfilter.engine.scoreboard import Sheet

@@ -17,16 +17,16 @@ from replay.command import STANDARD_OUTPUT, Outputs
 from replay.files import replacing
 from replay.reading import ReadOptions, read_ticks
 from replay.reading.chunks import Chunk
-from replay.reading.stream import TickStream
-from replay.running.closing import print_closing
-from replay.running.crew import Crew, hired
+from replay.reading.second_pass import TickStream
 from replay.running.estimates import FlatFile, MessageFile, compressing, is_flat
-from replay.running.ledger import Ledger, RejectsFile
+from replay.running.process_pool import Crew, hired
+from replay.running.reject_log import Ledger, RejectsFile
 from replay.running.states import WarmStart, save_states
+from replay.running.summary_table import print_closing
 from replay.running.terminal import Terminal, plain_console
 from replay.running.worker import Answer, Wanted, Worker
 from streamfilter.config.settings import Settings
-from streamfilter.engine.panel import RESTART_EVERY
+from streamfilter.engine.model_set import RESTART_EVERY
 from streamfilter.engine.warmup import announcing_compiles
 from streamfilter.errors import InputError, StreamfilterError
 from streamfilter.ticks import TickBatch

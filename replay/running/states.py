@@ -9,13 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
-from replay.running.crew import Crew
+from replay.running.process_pool import Crew
 from replay.running.worker import Worker
 from streamfilter.engine.engine import Restored
 from streamfilter.engine.results import Reject
-from streamfilter.engine.snapshot import decode_state
 from streamfilter.errors import SnapshotError
-from streamfilter.statefile import read_states, write_states
+from streamfilter.state.snapshot import decode_state
+from streamfilter.state.state_file import read_states, write_states
 from streamfilter.ticks import TickBatch
 
 

@@ -18,7 +18,7 @@ from streamfilter.calibration.options import FitOptions
 from streamfilter.calibration.parts import Part, families, split
 from streamfilter.calibration.results import Fit, Outcome, SymbolFit, Volatility, gaussian_prior
 from streamfilter.calibration.summaries import summarise
-from streamfilter.calibration.workers import Progress, Workers
+from streamfilter.calibration.threads import Progress, Workers
 from streamfilter.config.settings import Settings, SymbolSettings
 from streamfilter.engine.symbol import make_tape
 from streamfilter.errors import InputError, SettingsError, nearest, printable
@@ -27,7 +27,7 @@ from streamfilter.models.base import Context
 from streamfilter.models.fm import FmSettings
 from streamfilter.numerics.compile import Floats, Integers, single_threaded
 from streamfilter.numerics.random import named_generator
-from streamfilter.tape.screen import REASONS
+from streamfilter.tape.cleaning import REASONS
 from streamfilter.tape.trades import Trades
 from streamfilter.ticks import TS, TickBatch
 

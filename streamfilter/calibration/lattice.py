@@ -8,7 +8,7 @@ import numpy as np
 from msgspec import structs
 
 from streamfilter.calibration.results import INTERVAL, Marginal, Outcome, PartFit
-from streamfilter.calibration.workers import Workers
+from streamfilter.calibration.threads import Workers
 from streamfilter.models.base import Context
 from streamfilter.models.fm import FmModel, FmSettings
 from streamfilter.numerics.compile import Floats

@@ -11,19 +11,24 @@ from typing import Any, NamedTuple, cast, get_args
 import numpy as np
 from scipy.special import softmax
 
-from streamfilter.calibration import chib
-from streamfilter.calibration.chain import Chain
-from streamfilter.calibration.latent import SCHEMES, LatentChain, Recipe
-from streamfilter.calibration.metropolis import AdaptiveMetropolis, independence_chain
+from streamfilter.calibration.evidence import chib
+from streamfilter.calibration.evidence.importance import (
+    ImportanceSampler,
+    Proposal,
+    effective_count,
+    log_mean,
+)
 from streamfilter.calibration.modes import Peak, posterior_peaks
 from streamfilter.calibration.options import FitOptions
-from streamfilter.calibration.ordinal import Moves
-from streamfilter.calibration.osv import OsvChain
 from streamfilter.calibration.parts import Family, Part
-from streamfilter.calibration.priors import NaturalPrior
-from streamfilter.calibration.probit import ProbitChain
-from streamfilter.calibration.proposals import ImportanceSampler, Proposal, effective_count, log_mean
-from streamfilter.calibration.workers import Workers
+from streamfilter.calibration.samplers.chain import Chain
+from streamfilter.calibration.samplers.latent import SCHEMES, LatentChain, Recipe
+from streamfilter.calibration.samplers.metropolis import AdaptiveMetropolis, independence_chain
+from streamfilter.calibration.samplers.natural_prior import NaturalPrior
+from streamfilter.calibration.samplers.ordinal import Moves
+from streamfilter.calibration.samplers.osv import OsvChain
+from streamfilter.calibration.samplers.probit import ProbitChain
+from streamfilter.calibration.threads import Workers
 from streamfilter.inference.ibis import Ibis, Tuning
 from streamfilter.inference.likelihood import LEADING
 from streamfilter.numerics.compile import Floats

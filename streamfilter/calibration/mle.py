@@ -10,7 +10,7 @@ from streamfilter.calibration.checks import idle_parameters, listing, weaknesses
 from streamfilter.calibration.modes import Peak, Surface, climb, posterior_peaks
 from streamfilter.calibration.parts import Part
 from streamfilter.calibration.results import Marginal, Outcome, PartFit, gaussian_prior
-from streamfilter.calibration.workers import Workers
+from streamfilter.calibration.threads import Workers
 from streamfilter.errors import InputError
 from streamfilter.numerics.compile import Floats
 

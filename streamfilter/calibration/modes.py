@@ -16,7 +16,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from streamfilter.calibration.parts import Part
-from streamfilter.calibration.workers import Workers
+from streamfilter.calibration.threads import Workers
 from streamfilter.inference.gaussian import Gaussian
 from streamfilter.numerics.compile import Floats
 

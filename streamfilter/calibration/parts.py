@@ -18,9 +18,9 @@ from streamfilter.inference.gaussian import Gaussian
 from streamfilter.inference.likelihood import LEADING, RESPONSE, RESTART, TRIALS, Likelihood
 from streamfilter.inference.priors import Space
 from streamfilter.models.ad.binomial import ROW, BinomialSettings, bar_rows, find_bars
-from streamfilter.models.ad.factor import LATENT_DYNAMICS, FactorPlan
 from streamfilter.models.ad.model import AdSettings
 from streamfilter.models.base import FittedPrior, ModelSettings
+from streamfilter.models.factors.factor import LATENT_DYNAMICS, FactorPlan
 from streamfilter.models.learning import as_gaussian, fitted_block, ordinal_rows
 from streamfilter.models.osv.model import OsvSettings
 from streamfilter.models.probit.model import ProbitSettings

@@ -14,15 +14,15 @@ import numpy as np
 
 from streamfilter.config.loading import load_settings
 from streamfilter.config.settings import Settings
-from streamfilter.engine.panel import Timer
+from streamfilter.engine.model_set import Timer
 from streamfilter.engine.results import Reject, Result
-from streamfilter.engine.snapshot import decode_state, encode_state
 from streamfilter.engine.summary import summarise
 from streamfilter.engine.symbol import SymbolEngine
 from streamfilter.errors import DamagedSnapshotError
 from streamfilter.messages import MAX_SYMBOL_LENGTH, Tick
 from streamfilter.models.base import Health
 from streamfilter.numerics.compile import Integers
+from streamfilter.state.snapshot import decode_state, encode_state
 from streamfilter.ticks import TickBatch
 
 

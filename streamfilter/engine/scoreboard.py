@@ -11,7 +11,7 @@ import numpy as np
 
 from streamfilter.engine.blend import WEIGHTS, equal_blend, learn_blend
 from streamfilter.numerics.compile import Flags, Floats, Integers, exact_kernel
-from streamfilter.stateful import State, Stateful
+from streamfilter.state.stateful import State, Stateful
 
 FLOOR = 1e-9  # of a published probability
 _POWERS_OF_TEN = np.array([float(10**power) for power in range(23)])

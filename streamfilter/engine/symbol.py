@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from streamfilter.config.settings import SymbolSettings
-from streamfilter.engine.panel import Panel, Timer
+from streamfilter.engine.model_set import Panel, Timer
 from streamfilter.engine.results import EstimateRun, Reject, Result
 from streamfilter.numerics.compile import Floats, Integers
-from streamfilter.stateful import State
-from streamfilter.tape.screen import REASONS, Screen
+from streamfilter.state.stateful import State
+from streamfilter.tape.cleaning import REASONS, Screen
 from streamfilter.tape.tape import Tape
 from streamfilter.ticks import PRICE, TS
 

@@ -20,6 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamfilter.inference.deferred_move import Shadow
 from streamfilter.inference.gaussian import Gaussian, fit_by_newton, fit_points
 from streamfilter.inference.likelihood import (
     COLLAPSES,
@@ -33,10 +34,9 @@ from streamfilter.inference.likelihood import (
     Likelihood,
 )
 from streamfilter.inference.particles import Particles
-from streamfilter.inference.shadow import Shadow
 from streamfilter.numerics.compile import Floats, Singles, single_threaded
 from streamfilter.numerics.resampling import effective_size
-from streamfilter.stateful import Stateful
+from streamfilter.state.stateful import Stateful
 
 YOUTH = 1000  # observations during which the posterior is far from Gaussian, and moves get more steps
 _YOUNG_STEPS, _STEPS = 10, 3  # and three times as many while the fit has not settled

@@ -9,7 +9,7 @@ import numpy as np
 from streamfilter.inference.likelihood import DRIFT, ESS, Likelihood
 from streamfilter.numerics.compile import Flags, Floats, Singles, exact_kernel
 from streamfilter.numerics.resampling import effective_size, resample
-from streamfilter.stateful import State, Stateful
+from streamfilter.state.stateful import State, Stateful
 
 # An unbiased estimate is e^k too high with a chance below e^−k, so beyond this the cloud had missed a mode.
 _LOST_EVIDENCE = 5.0

@@ -14,7 +14,7 @@ from streamfilter.errors import SettingsError
 from streamfilter.messages import Posterior
 from streamfilter.numerics.compile import Floats
 from streamfilter.numerics.random import named_generator
-from streamfilter.stateful import Stateful
+from streamfilter.state.stateful import Stateful
 from streamfilter.tape.synthetic import Market
 from streamfilter.tape.trades import Trades
 

@@ -11,9 +11,9 @@ from collections.abc import Callable, Iterable
 
 from aiokafka import ConsumerRecord
 
-from streamfilter.service.clients import Cluster
-from streamfilter.service.reader import open_reader
-from streamfilter.service.sending import Record
+from streamfilter.service.kafka.clients import Cluster
+from streamfilter.service.kafka.reader import open_reader
+from streamfilter.service.kafka.sending import Record
 
 
 class Claims:

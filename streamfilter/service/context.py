@@ -9,10 +9,10 @@ from typing import TypeVar, TypeVarTuple
 
 from streamfilter.config.settings import Settings
 from streamfilter.service.claims import Claims
-from streamfilter.service.clients import Cluster
-from streamfilter.service.former import record_settings
-from streamfilter.service.metrics import Metrics
-from streamfilter.service.seeds import Seeds
+from streamfilter.service.kafka.clients import Cluster
+from streamfilter.service.operations.metrics import Metrics
+from streamfilter.service.recovery.recorded_settings import record_settings
+from streamfilter.service.recovery.warm_start import Seeds
 
 Value = TypeVar("Value")
 Arguments = TypeVarTuple("Arguments")

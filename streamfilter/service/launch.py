@@ -11,14 +11,14 @@ from importlib.metadata import version
 
 from streamfilter.config.settings import Settings
 from streamfilter.engine.warmup import warm_up
-from streamfilter.service import logs
-from streamfilter.service.clients import Cluster
 from streamfilter.service.context import Context
-from streamfilter.service.endpoints import Endpoints, Reporter
-from streamfilter.service.metrics import Metrics
-from streamfilter.service.processes import STOP_SIGNALS, Supervisor
-from streamfilter.service.seeds import Seeds
-from streamfilter.service.topics import prepare_topics
+from streamfilter.service.kafka.clients import Cluster
+from streamfilter.service.kafka.topics import prepare_topics
+from streamfilter.service.operations import logs
+from streamfilter.service.operations.endpoints import Endpoints, Reporter
+from streamfilter.service.operations.metrics import Metrics
+from streamfilter.service.operations.supervisor import STOP_SIGNALS, Supervisor
+from streamfilter.service.recovery.warm_start import Seeds
 from streamfilter.service.worker import Worker
 
 

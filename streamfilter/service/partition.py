@@ -19,16 +19,16 @@ from collections.abc import Callable
 from aiokafka import ConsumerRecord
 
 from streamfilter.errors import StreamfilterError
-from streamfilter.service import logs
-from streamfilter.service.clients import check_retriable, describe
 from streamfilter.service.context import Context
-from streamfilter.service.reader import Reader, open_reader
-from streamfilter.service.restore import Restore
-from streamfilter.service.sending import Record
+from streamfilter.service.kafka.clients import check_retriable, describe
+from streamfilter.service.kafka.reader import Reader, open_reader
+from streamfilter.service.kafka.sending import Record
+from streamfilter.service.kafka.topics import prepare_topics
+from streamfilter.service.kafka.writer import Writer, open_writer
+from streamfilter.service.operations import logs
+from streamfilter.service.recovery.restore import Restore
+from streamfilter.service.recovery.store import Store
 from streamfilter.service.shard import Answers, Shard
-from streamfilter.service.store import Store
-from streamfilter.service.topics import prepare_topics
-from streamfilter.service.writer import Writer, open_writer
 
 _POLL_SECONDS = 0.2
 _SAVING_SHARE = 0.25  # of a batch's computing time, that may go on snapshots besides the first

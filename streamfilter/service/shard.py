@@ -14,11 +14,11 @@ from streamfilter.config.settings import Settings
 from streamfilter.engine.engine import Engine
 from streamfilter.engine.results import Result
 from streamfilter.messages import BadTickError, Estimate, Tick, decode_tick
-from streamfilter.service import logs
-from streamfilter.service.checkpoint import Checkpoint, Version, pack, symbol_name
 from streamfilter.service.claims import Claims
-from streamfilter.service.seeds import Seeds
-from streamfilter.service.sending import Record
+from streamfilter.service.kafka.sending import Record
+from streamfilter.service.operations import logs
+from streamfilter.service.recovery.checkpoint import Checkpoint, Version, pack, symbol_name
+from streamfilter.service.recovery.warm_start import Seeds
 
 MAX_SEEDS = 16  # warm starts in one transaction, each of which carries a snapshot
 _ENCODER = msgspec.json.Encoder()

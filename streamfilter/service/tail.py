@@ -16,8 +16,8 @@ from rich.text import Text
 
 from streamfilter.errors import printable
 from streamfilter.messages import Estimate
-from streamfilter.service.clients import Cluster
-from streamfilter.service.topics import partition_count
+from streamfilter.service.kafka.clients import Cluster
+from streamfilter.service.kafka.topics import partition_count
 
 _DECODER = msgspec.json.Decoder(Estimate)
 _MAX_PAIRS = 3

@@ -14,9 +14,9 @@ from typing import Any
 from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener, TopicPartition
 from aiokafka.coordinator.assignors.sticky.sticky_assignor import StickyPartitionAssignor
 
-from streamfilter.service import logs
-from streamfilter.service.clients import check_retriable, describe
 from streamfilter.service.context import Context
+from streamfilter.service.kafka.clients import check_retriable, describe
+from streamfilter.service.operations import logs
 from streamfilter.service.partition import Partition, heartbeat_seconds
 
 _RETRY_SECONDS = 1.0

@@ -16,7 +16,7 @@ import numpy as np
 
 from streamfilter.errors import nearest
 from streamfilter.numerics.compile import Floats, Integers, Singles, exact_kernel, kernel, subroutine
-from streamfilter.tape.outlook import FIRST_SIZE, SIZES, WAITS
+from streamfilter.tape.scenarios import FIRST_SIZE, SIZES, WAITS
 from streamfilter.tape.series import (
     COLUMNS,
     LOG_DURATION,

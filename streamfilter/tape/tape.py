@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from streamfilter.numerics.compile import Flags, Floats, Integers, Singles, exact_kernel
-from streamfilter.stateful import Stateful
-from streamfilter.tape.grid import Grid, nearest_levels
-from streamfilter.tape.outlook import Outlook
-from streamfilter.tape.screen import OPENS, Screen
+from streamfilter.state.stateful import Stateful
+from streamfilter.tape.cleaning import OPENS, Screen
+from streamfilter.tape.scenarios import Outlook
 from streamfilter.tape.series import CARRIED, LOG_SIZE, SERIES, Steps, extend_series
+from streamfilter.tape.tick_size import Grid, nearest_levels
 from streamfilter.tape.trades import MAX_LAG, Past, Trades
 from streamfilter.ticks import FIELDS, PRICE, TICK_SIZE
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from streamfilter.numerics.compile import Flags, Floats, Integers, Singles
-from streamfilter.tape.outlook import WAIT_COLUMNS, WEIGHT_COLUMNS
+from streamfilter.tape.scenarios import WAIT_COLUMNS, WEIGHT_COLUMNS
 from streamfilter.tape.series import COLUMNS
 
 MAX_LAG = 16

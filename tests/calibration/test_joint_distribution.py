@@ -6,18 +6,18 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from streamfilter.calibration import metropolis
-from streamfilter.calibration.chain import Chain, Conditional
-from streamfilter.calibration.latent import LatentChain, Recipe
+from streamfilter.calibration.evidence.importance import Proposal
 from streamfilter.calibration.methods import Job
 from streamfilter.calibration.options import FitOptions
-from streamfilter.calibration.ordinal import OrdinalChain
-from streamfilter.calibration.osv import OsvChain
-from streamfilter.calibration.probit import ProbitChain
-from streamfilter.calibration.proposals import Proposal
-from streamfilter.calibration.workers import Workers
+from streamfilter.calibration.samplers import metropolis
+from streamfilter.calibration.samplers.chain import Chain, Conditional
+from streamfilter.calibration.samplers.latent import LatentChain, Recipe
+from streamfilter.calibration.samplers.ordinal import OrdinalChain
+from streamfilter.calibration.samplers.osv import OsvChain
+from streamfilter.calibration.samplers.probit import ProbitChain
+from streamfilter.calibration.threads import Workers
 from streamfilter.inference.gaussian import Gaussian
-from tests.calibration.joint import LIMIT, chain_score, factor_part, marginal_score, osv_part, probit_part
+from tests.support.joint import LIMIT, chain_score, factor_part, marginal_score, osv_part, probit_part
 
 CEILING = 3.0
 PAPER = {"cuts": {"uniform": [0, CEILING]}}

@@ -10,16 +10,16 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from streamfilter.calibration import osv
-from streamfilter.calibration.chain import SINGLE_RATE, Stride
-from streamfilter.calibration.kalman import StateSpace
-from streamfilter.calibration.latent import Recipe
-from streamfilter.calibration.metropolis import AdaptiveMetropolis
-from streamfilter.calibration.ordinal import truncated_normal
-from streamfilter.calibration.priors import NaturalPrior
-from streamfilter.calibration.workers import Workers
+from streamfilter.calibration.samplers import osv
+from streamfilter.calibration.samplers.chain import SINGLE_RATE, Stride
+from streamfilter.calibration.samplers.kalman import StateSpace
+from streamfilter.calibration.samplers.latent import Recipe
+from streamfilter.calibration.samplers.metropolis import AdaptiveMetropolis
+from streamfilter.calibration.samplers.natural_prior import NaturalPrior
+from streamfilter.calibration.samplers.ordinal import truncated_normal
+from streamfilter.calibration.threads import Workers
 from streamfilter.inference.gaussian import Gaussian
-from tests.calibration import joint
+from tests.support import joint
 
 EVERY_FAMILY = {
     "mean.intercept": {"normal": [1, 2]},

@@ -14,8 +14,8 @@ from streamfilter.calibration import FitOptions, fit
 from streamfilter.calibration.methods import Job
 from streamfilter.calibration.mle import maximum_likelihood
 from streamfilter.calibration.results import arviz
-from streamfilter.calibration.workers import Workers
-from tests.calibration import joint
+from streamfilter.calibration.threads import Workers
+from tests.support import joint
 
 BRIEF = {"chains": 2, "iterations": 500, "warmup": 150}
 

@@ -7,7 +7,7 @@ from streamfilter import Engine, load_settings
 from streamfilter.config.loading import presets
 from streamfilter.config.render import render_settings
 from streamfilter.errors import SettingsError
-from tests.streams import columns
+from tests.support.streams import columns
 
 DESIGN = """
 memory = inf

@@ -7,7 +7,7 @@ import pytest
 import yaml
 
 from streamfilter import load_settings
-from tests.service.harness import ROOT, require
+from tests.support.kafka import ROOT, require
 
 DEPLOY = ROOT / "deploy"
 MANIFESTS = yaml.safe_load((DEPLOY / "kubernetes/kustomization.yaml").read_text())["resources"]

@@ -6,10 +6,10 @@ from scipy.special import gammaln
 
 from examples.frequencies import Frequencies, FrequenciesSettings
 from streamfilter import Engine, Posterior, StreamfilterError, Tick, load_settings, simulate
-from streamfilter.engine.panel import RESTART_EVERY
+from streamfilter.engine.model_set import RESTART_EVERY
 from streamfilter.engine.summary import evidence_wording
 from streamfilter.models import register_model
-from tests.streams import START, columns, full_feed, light_settings, messages, part, random_walk, run
+from tests.support.streams import START, columns, full_feed, light_settings, messages, part, random_walk, run
 
 TWO = {"light": {"kind": "frequencies"}, "heavy": {"kind": "frequencies", "concentration": 300.0}}
 

@@ -9,7 +9,7 @@ from streamfilter import Engine, load_settings
 from streamfilter.inference.gaussian import Gaussian, fit_points
 from streamfilter.inference.ibis import Ibis, Tuning
 from streamfilter.inference.priors import Parameter, Prior, Space
-from streamfilter.models.ad.logit import LogitLikelihood
+from streamfilter.models.factors.logit import LogitLikelihood
 
 
 def sampler(seed, derivatives=True, particles=1000, window=1024, memory=math.inf):

@@ -8,7 +8,7 @@ import pytest
 
 from streamfilter import Engine, load_settings, simulate
 from streamfilter.models.registry import kinds, settings_type
-from tests.streams import columns, full_feed, messages, part
+from tests.support.streams import columns, full_feed, messages, part
 
 LAG = {"covariates": ["sign[1]"], "particles": 64}
 STUDENT = {"dynamics": "ar1", "innovations": "student", "covariates": []}

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import pytest
 
 from replay.cli import main
-from tests.replay import toys
+from tests.support import toys
 
 
 class Ran(NamedTuple):

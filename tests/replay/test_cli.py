@@ -7,8 +7,8 @@ from pathlib import Path
 import polars as pl
 import pytest
 
-from replay.running import crew
-from tests.replay import toys
+from replay.running import process_pool
+from tests.support import toys
 
 ROOT = Path(__file__).parents[2]
 
@@ -88,7 +88,7 @@ def test_a_day_without_one_good_trade_fails_but_says_why(replay, toy):
 
 
 def test_too_many_symbols_are_refused(replay, toy, monkeypatch):
-    monkeypatch.setattr(crew, "MAX_SYMBOLS", 2)
+    monkeypatch.setattr(process_pool, "MAX_SYMBOLS", 2)
     assert "more than 2 symbols" in replay("day.csv", "--config", "toy.toml").err
 
 

@@ -8,8 +8,8 @@ import polars as pl
 import pytest
 
 from streamfilter import Engine, Tick, load_settings
-from streamfilter.statefile import read_states
-from tests.replay import toys
+from streamfilter.state.state_file import read_states
+from tests.support import toys
 
 OWN_MODELS = """
 [symbols.B]

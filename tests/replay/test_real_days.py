@@ -32,7 +32,7 @@ RAW = [
 
 @pytest.fixture(autouse=True)
 def light(toy):
-    Path("toy.toml").write_text('plugins = ["tests.replay.toys"]\nparameters_every = 1000\n[models.toy]')
+    Path("toy.toml").write_text('plugins = ["tests.support.toys"]\nparameters_every = 1000\n[models.toy]')
 
 
 def tick_sizes(summary):

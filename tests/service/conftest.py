@@ -7,7 +7,7 @@ import trustme
 from cryptography.hazmat.primitives import serialization
 
 from deploy.kafka.broker import Broker, free_port
-from tests.service.harness import Deployment, require
+from tests.support.kafka import Deployment, require
 
 PASSWORD = "c0rrect-h0rse"
 

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from streamfilter import load_settings
 from streamfilter.config.loading import presets
 from streamfilter.errors import DamagedSnapshotError
-from streamfilter.service.checkpoint import Checkpoint, Version, pack, unpack
-from streamfilter.service.former import recall_settings, record_settings
+from streamfilter.service.recovery.checkpoint import Checkpoint, Version, pack, unpack
+from streamfilter.service.recovery.recorded_settings import recall_settings, record_settings
 
 CHECKPOINT = Checkpoint(
     700, None, "abc", Version(0, 0, 1), {"IBM": [Version(1, 9, 11, 650), Version(0, 4, 6, 80)]}

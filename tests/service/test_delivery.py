@@ -12,9 +12,9 @@ from confluent_kafka.admin import ConfigResource, NewPartitions
 
 from examples.frequencies import Frequencies
 from streamfilter import StreamfilterError, Tick
-from streamfilter.service import writer
+from streamfilter.service.kafka import writer
 from streamfilter.service.shard import Shard
-from tests.service.harness import PATIENCE, command, random_ticks, wait_until
+from tests.support.kafka import PATIENCE, command, random_ticks, wait_until
 
 pytestmark = pytest.mark.xdist_group("kafka")
 

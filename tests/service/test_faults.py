@@ -4,8 +4,8 @@ import signal
 import pytest
 
 from deploy.kafka.broker import free_port
-from tests.service.chaos import FAULTS, SERVICE, Chaos
-from tests.service.harness import http_get, random_ticks, wait_until
+from tests.support.chaos import FAULTS, SERVICE, Chaos
+from tests.support.kafka import http_get, random_ticks, wait_until
 
 pytestmark = pytest.mark.xdist_group("kafka")
 

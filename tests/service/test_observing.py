@@ -10,7 +10,7 @@ import pytest
 import yaml
 
 from deploy.kafka.broker import free_port
-from tests.service.harness import PATIENCE, ROOT, command, http_get, random_ticks, require, wait_until
+from tests.support.kafka import PATIENCE, ROOT, command, http_get, random_ticks, require, wait_until
 
 pytestmark = pytest.mark.xdist_group("kafka")
 

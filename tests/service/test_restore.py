@@ -9,10 +9,11 @@ from confluent_kafka import ConsumerGroupTopicPartitions, TopicPartition
 from msgspec import structs
 
 from streamfilter import Engine, StreamfilterError
-from streamfilter.engine import snapshot
-from streamfilter.service import checkpoint, shard
-from streamfilter.statefile import write_states
-from tests.service.harness import LIGHT, PATIENCE, by_symbol, random_ticks, wait_until
+from streamfilter.service import shard
+from streamfilter.service.recovery import checkpoint
+from streamfilter.state import snapshot
+from streamfilter.state.state_file import write_states
+from tests.support.kafka import LIGHT, PATIENCE, by_symbol, random_ticks, wait_until
 
 pytestmark = pytest.mark.xdist_group("kafka")
 ACCEPT_LOSS = {"accept_loss": True}

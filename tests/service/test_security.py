@@ -2,7 +2,7 @@ import subprocess
 
 import pytest
 
-from tests.service.harness import command, random_ticks
+from tests.support.kafka import command, random_ticks
 
 pytestmark = pytest.mark.xdist_group("kafka")
 

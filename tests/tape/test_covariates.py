@@ -7,7 +7,7 @@ from streamfilter.engine.symbol import make_tape
 from streamfilter.tape.covariates import Design
 from streamfilter.tape.series import SERIES
 from streamfilter.ticks import TickBatch
-from tests.streams import columns, full_feed, light_settings
+from tests.support.streams import columns, full_feed, light_settings
 
 
 def read(ticks):

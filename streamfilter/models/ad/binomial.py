@@ -19,13 +19,13 @@ from msgspec import Meta, structs
 from streamfilter.inference.ibis import Ibis
 from streamfilter.inference.likelihood import LEADING, RESPONSE, RESTART, TRIALS
 from streamfilter.messages import Posterior
-from streamfilter.models.ad.factor import ACTIVITY, DIRECTION, FactorPlan, FactorSettings
 from streamfilter.models.ad.model import TwoFactorSettings, latent_names
-from streamfilter.models.ad.simulator import FactorSimulator
 from streamfilter.models.base import Context, Health, Model, Update
+from streamfilter.models.factors.factor import ACTIVITY, DIRECTION, FactorPlan, FactorSettings
+from streamfilter.models.factors.simulator import FactorSimulator
 from streamfilter.models.learning import combined_health, posteriors
 from streamfilter.numerics.compile import Flags, Floats, Integers, Singles, exact_kernel
-from streamfilter.stateful import Stateful
+from streamfilter.state.stateful import Stateful
 from streamfilter.tape.synthetic import Market, SyntheticTape
 from streamfilter.tape.trades import MAX_LAG, Trades
 

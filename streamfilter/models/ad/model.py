@@ -14,8 +14,9 @@ import numpy as np
 from msgspec import Meta
 
 from streamfilter.messages import Posterior
-from streamfilter.models.ad.compose import compose
-from streamfilter.models.ad.factor import (
+from streamfilter.models.base import Context, Health, Model, Update
+from streamfilter.models.factors.compose import compose
+from streamfilter.models.factors.factor import (
     ACTIVITY,
     DIRECTION,
     LATENT_DYNAMICS,
@@ -23,10 +24,9 @@ from streamfilter.models.ad.factor import (
     FactorPlan,
     FactorSettings,
 )
-from streamfilter.models.ad.simulator import FactorSimulator
-from streamfilter.models.base import Context, Health, Model, Update
+from streamfilter.models.factors.simulator import FactorSimulator
 from streamfilter.models.learning import IbisSettings, Particles, PriorSd, combined_health
-from streamfilter.stateful import State
+from streamfilter.state.stateful import State
 from streamfilter.tape.covariates import needed_fields
 from streamfilter.tape.synthetic import Market, SyntheticTape
 from streamfilter.tape.trades import Trades

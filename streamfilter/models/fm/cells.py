@@ -12,7 +12,7 @@ from streamfilter.models.fm import arrays, lattice
 from streamfilter.models.fm.lattice import Gaussian
 from streamfilter.models.fm.parameters import Values, state_scores
 from streamfilter.numerics.compile import Floats, Integers
-from streamfilter.stateful import State, Stateful
+from streamfilter.state.stateful import State, Stateful
 
 if TYPE_CHECKING:
     from streamfilter.models.fm.settings import FmSettings

@@ -7,7 +7,7 @@ counts, each four times the last, the filter does what the paper's authors did b
 import numpy as np
 
 from streamfilter.numerics.compile import Flags, Floats, Integers
-from streamfilter.stateful import Stateful
+from streamfilter.state.stateful import Stateful
 from streamfilter.tape.trades import Trades
 
 _FIRST_RERUN = 24

@@ -14,7 +14,7 @@ from streamfilter.models.fm.cells import Cells, MovingCells
 from streamfilter.models.fm.history import History
 from streamfilter.models.fm.recursion import advance
 from streamfilter.numerics.compile import Floats, single_threaded
-from streamfilter.stateful import State
+from streamfilter.state.stateful import State
 from streamfilter.tape.trades import Trades
 
 if TYPE_CHECKING:

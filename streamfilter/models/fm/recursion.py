@@ -18,7 +18,7 @@ from streamfilter.models.fm.window import (
 )
 from streamfilter.numerics.compile import Flags, Floats, Integers, inline, kernel, subroutine, template
 from streamfilter.numerics.elementary import f32
-from streamfilter.tape.outlook import WAITS
+from streamfilter.tape.scenarios import WAITS
 
 _NOTICED_STRAY = 0.01
 

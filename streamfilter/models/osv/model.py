@@ -13,8 +13,8 @@ from msgspec import Meta
 from streamfilter.inference.ibis import Ibis
 from streamfilter.inference.priors import Parameter, Prior, Space
 from streamfilter.messages import Posterior
-from streamfilter.models.ad.compose import scenario_weight
 from streamfilter.models.base import Context, Health, Model, Update
+from streamfilter.models.factors.compose import scenario_weight
 from streamfilter.models.learning import (
     FREEDOM,
     NAMED_PRIOR_SD,

@@ -17,10 +17,10 @@ from streamfilter.inference.ibis import Ibis
 from streamfilter.inference.likelihood import Likelihood
 from streamfilter.inference.priors import Parameter, Prior, Space
 from streamfilter.messages import Posterior
-from streamfilter.models.ad.compose import compose
-from streamfilter.models.ad.factor import DIRECTION, Factor, FactorPlan, FactorSettings
-from streamfilter.models.ad.simulator import FactorSimulator
 from streamfilter.models.base import Context, Health, Model, Update
+from streamfilter.models.factors.compose import compose
+from streamfilter.models.factors.factor import DIRECTION, Factor, FactorPlan, FactorSettings
+from streamfilter.models.factors.simulator import FactorSimulator
 from streamfilter.models.learning import (
     NAMED_PRIOR_SD,
     Covariates,

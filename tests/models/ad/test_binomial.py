@@ -4,7 +4,7 @@ from scipy import special, stats
 
 from studies.streaming import ticks_of
 from tests.models.ad import oracles
-from tests.models.pinned import ROUNDING, estimates_of, pin
+from tests.support.pinned import ROUNDING, estimates_of, pin
 
 BARS = 40
 

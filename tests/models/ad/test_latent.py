@@ -7,7 +7,7 @@ from scipy import special
 from studies.streaming import CARRIED, ticks_of
 from tests.models.ad import oracles
 from tests.models.ad.oracles import Latent
-from tests.models.pinned import (
+from tests.support.pinned import (
     NEGLIGIBLE,
     ROUNDING,
     estimates_of,

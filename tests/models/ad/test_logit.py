@@ -4,7 +4,7 @@ from scipy import special
 
 from studies.streaming import CARRIED, moments, static_settings, stream, ticks_of
 from tests.models.ad import oracles
-from tests.models.pinned import ROUNDING, estimates_of, log_likelihoods, model_settings, pin, rows_of
+from tests.support.pinned import ROUNDING, estimates_of, log_likelihoods, model_settings, pin, rows_of
 
 X = CARRIED[0]
 VALUES = {"intercept": -1.0, X: 0.4, "phi": 0.65, "delta": 0.3}

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from streamfilter import Engine, load_settings
-from tests.streams import columns
+from tests.support.streams import columns
 
 
 def mean_loss(steps):

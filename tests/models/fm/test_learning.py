@@ -9,7 +9,7 @@ from scipy import special, stats
 
 from streamfilter import simulate
 from studies import fm
-from tests.models.fm.running import levels_and_waits, run, settings_of, ticks_of
+from tests.support.fm_runs import levels_and_waits, run, settings_of, ticks_of
 
 
 @pytest.mark.parametrize("name", fm.CASES)

@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 from streamfilter import Engine, StreamfilterError, load_settings, simulate
-from tests.models.fm.running import run, settings_of, ticks_of
+from tests.support.fm_runs import run, settings_of, ticks_of
 
 COUNT = 400
 EVERYTHING = {

@@ -3,8 +3,8 @@ import pytest
 
 from studies.streaming import CARRIED, ticks_of
 from tests.models.osv import oracles
-from tests.models.pinned import NEGLIGIBLE, estimates_of, log_likelihoods, model_settings, pin, rows_of
 from tests.models.probit.oracles import log_likelihood
+from tests.support.pinned import NEGLIGIBLE, estimates_of, log_likelihoods, model_settings, pin, rows_of
 
 X, Z = CARRIED[:2]
 CUTS = 0.9 * np.arange(6)

@@ -6,8 +6,8 @@ from scipy import special, stats
 
 from streamfilter import load_settings
 from studies.streaming import CARRIED, ticks_of
-from tests.models.pinned import ROUNDING, estimates_of, log_likelihoods, model_settings, pin, rows_of
 from tests.models.probit import oracles
+from tests.support.pinned import ROUNDING, estimates_of, log_likelihoods, model_settings, pin, rows_of
 
 X = CARRIED[0]
 # The mean of the regression, its sd, φ and the cutpoints.

@@ -40,6 +40,6 @@ def file(tmp_path_factory):
 @pytest.fixture
 def small_blocks(monkeypatch):
     """Put the edges of blocks and pages everywhere in a small file."""
-    monkeypatch.setattr("replay.reading.text.BLOCK_BYTES", 700)
-    monkeypatch.setattr("replay.reading.spool._OVERLAPPING_PAGE_ROWS", 7)
-    monkeypatch.setattr("replay.reading.spool._MERGE_ROWS", 20)
+    monkeypatch.setattr("replay.reading.formats.text.BLOCK_BYTES", 700)
+    monkeypatch.setattr("replay.reading.external_sort._OVERLAPPING_PAGE_ROWS", 7)
+    monkeypatch.setattr("replay.reading.external_sort._MERGE_ROWS", 20)

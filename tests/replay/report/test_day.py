@@ -4,8 +4,8 @@ import numpy as np
 import polars as pl
 
 from replay.report.day import MAX_SYMBOL_VIEWS
-from tests.replay import toys
-from tests.replay.report.browser import evaluate
+from tests.support import toys
+from tests.support.browser import evaluate
 
 PANELS = {
     "Trades, and the filtered value with its 95% band",

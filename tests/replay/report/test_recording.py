@@ -8,11 +8,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from replay.report.judging import COUNT, FORECAST, HAPPENED, MOVES, RISES
+from replay.report.forecast_skill import COUNT, FORECAST, HAPPENED, MOVES, RISES
 from replay.report.recording import SHARED_TIMES, SQUARED_CHANGES, Recording
 from replay.report.thinning import Thinned
 from streamfilter import Engine, load_settings
-from tests.replay import toys
+from tests.support import toys
 
 
 def recorded(ticks, batch):

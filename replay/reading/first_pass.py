@@ -1,0 +1,208 @@
+"""The first pass: reading every source into a spool of trades and a spool of quotes."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import polars as pl
+
+from replay.reading.chunks import TICK_SCHEMA
+from replay.reading.external_sort import Spool
+from replay.reading.formats.detection import open_table
+from replay.reading.formats.lobster import LobsterBook
+from replay.reading.formats.tables import SAMPLE_ROWS, Table
+from replay.reading.layouts import find_layout
+from replay.reading.numbers import Numbers
+from replay.reading.options import ReadOptions
+from replay.reading.rows import Rows
+from replay.reading.selection import Selection, symbols_in
+from replay.reading.sources import Source, open_sources
+from replay.reading.time.dates import date_in_name
+from replay.reading.time.ordering import Ordering
+from replay.reading.vendors import LOBSTER, is_lobster_book
+from streamfilter.errors import InputError, printable
+
+_FILES_NAMED_IN_A_NOTE = 3
+
+
+@dataclass
+class Gathered:
+    """The rows of one kind, trades or quotes. Their `file` is a position in `Gatherer.files`."""
+
+    spool: Spool = field(default_factory=Spool)
+    schema: dict[str, pl.DataType] = field(default_factory=dict)
+    symbols: set[str] = field(default_factory=set)
+    names_symbols: bool = True
+    local_zones: set[str | None] = field(default_factory=set)
+
+    def add(self, rows: pl.DataFrame) -> None:
+        for name, kind in rows.schema.items():
+            if name in TICK_SCHEMA and self.schema.get(name) != pl.String:
+                self.schema[name] = kind
+        self.spool.add(rows)
+
+
+class Gatherer:
+    """Reads files one at a time, and decides everything for each by itself."""
+
+    def __init__(self, options: ReadOptions, note: Callable[[str], None]) -> None:
+        self.trades, self.quotes = Gathered(), Gathered()
+        self.selection = Selection(options)
+        self.files: list[str] = []
+        self._options = options
+        self._tell = note
+        self._told: Counter[str] = Counter()
+        self._seen: set[str] = set()
+        self._books: list[str] = []
+        self._loose_books: set[str] = set()
+        self._paired_books: set[str] = set()
+
+    def gather(self, trade_paths: list[str], quote_paths: list[str]) -> None:
+        # One date cannot be meant for files whose names have several.
+        if self._options.date and len({date_in_name(Path(path).name) for path in trade_paths} - {None}) > 1:
+            self._tell("the files' names have different dates, which are used instead of --date")
+            self._options = replace(self._options, date=None)
+        for paths, quotes in ((quote_paths, True), (trade_paths, False)):
+            for path in paths:
+                for source in open_sources(path, self._options.max_expansion):
+                    with _named(source.name):
+                        self._read(path, source, quotes=quotes)
+        zones = [each.local_zones - {None} for each in (self.trades, self.quotes)]
+        if all(zones) and zones[0] != zones[1] and not self._options.tz:
+            raise InputError("the trades and the quotes would be read in different zones; pass --tz")
+        if loose := sorted(self._loose_books - self._paired_books):
+            raise InputError(
+                f"{loose[0]} is a LOBSTER book file, but is not named after a message file beside it; "
+                "pass its message file, and the book with --quotes"
+            )
+        for message, count in self._told.items():
+            if count > _FILES_NAMED_IN_A_NOTE:
+                self._tell(f"{count - _FILES_NAMED_IN_A_NOTE:,} more file(s): {message}")
+
+    def _noter(self, name: str) -> Callable[[str], None]:
+        """Return a function that tells each thing once for this file, and only for the first few files."""
+        told = set()
+
+        def note(message: str) -> None:
+            if message not in told:
+                told.add(message)
+                self._told[message] += 1
+                if self._told[message] <= _FILES_NAMED_IN_A_NOTE:
+                    self._tell(f"{name}: {message}")
+
+        return note
+
+    def _read(self, path: str, source: Source, *, quotes: bool) -> None:
+        if _identity(source) in self._seen:
+            return None
+        self._seen.add(_identity(source))
+        note = self._noter(source.basename)
+        with open_table(source, self._options, note) as table, ExitStack() as stack:
+            if table is None or _is_empty(table):
+                return note("has no rows")
+            if (quotes or not self._options.columns) and is_lobster_book(table, self._options):
+                return self._meet_book(path, source, quotes=quotes)
+            options = _for_quotes(self._options, table) if quotes else self._options
+            rows = Rows(source.basename, table, find_layout(table, options, quotes=quotes), options, note)
+            if rows.layout.holds_quotes:
+                return self._add_quotes(rows, note)
+            book = self._book_for(source, stack, note) if rows.layout.kind == LOBSTER else None
+            self.files.append(source.name)
+            return self._add_trades(rows, book, note)
+
+    def _meet_book(self, path: str, book: Source, *, quotes: bool) -> None:
+        self._loose_books.add(_identity(book))
+        if quotes:
+            self._books.append(path)
+        elif "orderbook" in book.basename:
+            for messages in book.beside(book.basename.replace("orderbook", "message")):
+                with _named(messages.name):
+                    self._read(messages.name, messages, quotes=False)
+
+    def _book_for(
+        self, messages: Source, stack: ExitStack, note: Callable[[str], None]
+    ) -> LobsterBook | None:
+        name = messages.basename.replace("message", "orderbook")
+        if len(self._books) == 1 and not self._paired_books:
+            sources = open_sources(self._books[0], self._options.max_expansion)
+        else:
+            sources = messages.beside(name) if name != messages.basename else iter(())
+        stack.callback(getattr(sources, "close", lambda: None))
+        source = next(sources, None)
+        if source is None:
+            note("found no book file beside it, so the trades have no quotes; --quotes names one")
+            return None
+        table = stack.enter_context(open_table(source, self._options, note))
+        if table is None or not is_lobster_book(table, self._options):
+            raise InputError(f"{source.name} should be its book file, but does not have that layout")
+        note(f"quotes are from {source.basename}")
+        self._paired_books.add(_identity(source))
+        return LobsterBook(source.name, table, Numbers(self._options.decimal, table.delimiter, note))
+
+    def _add_trades(self, rows: Rows, book: LobsterBook | None, note: Callable[[str], None]) -> None:
+        options, ordering, kept = self._options, Ordering(), 0
+        self.trades.names_symbols &= rows.names_symbols
+        if options.hours or options.start or options.end:
+            note(f"--from, --to and --hours are in {options.tz or rows.layout.zone or 'UTC'}")
+        for frame in rows.read(book):
+            if options.limit and kept >= options.limit and not ordering.steps_back:
+                note("read only as far as --limit needs, taking the rest to be later")
+                break
+            frame = self.selection.keep(
+                ordering.add(frame), rows.layout.zone, names_symbols=rows.names_symbols
+            )
+            kept += frame.height if self.selection.is_settled else 0
+            if len(self.trades.symbols) < 2:
+                self.trades.symbols.update(symbols_in(frame))
+            self.trades.add(frame.with_columns(file=pl.lit(len(self.files) - 1, pl.UInt32)))
+        self.trades.local_zones.add(rows.times.local_zone)
+        ordering.report(note)
+
+    def _add_quotes(self, rows: Rows, note: Callable[[str], None]) -> None:
+        ordering = Ordering()
+        self.quotes.names_symbols &= rows.names_symbols
+        for frame in rows.read():
+            frame = ordering.add(frame)
+            frame = frame.filter(pl.col("reason").is_null()) if "reason" in frame else frame
+            self.quotes.symbols.update(symbols_in(frame))
+            self.quotes.add(frame)
+        self.quotes.local_zones.add(rows.times.local_zone)
+        ordering.report(note)
+
+
+def _is_empty(table: Table) -> bool:
+    if table.sample.is_empty() and any(block.cells.height for block in table.blocks({})):
+        raise InputError(f"its first {SAMPLE_ROWS:,} rows are blank; remove them")
+    return table.sample.is_empty()
+
+
+def _identity(source: Source) -> str:
+    return str(Path(source.name).resolve())
+
+
+def _for_quotes(options: ReadOptions, table: Table) -> ReadOptions:
+    """Keep of `--columns`, which describes the trades too, the names that the quotes have."""
+    header = {name.lower() for name in table.header or ()}
+    items = [
+        item
+        for item in (options.columns or "").split(",")
+        if item.partition("=")[2].strip().lower() in header
+    ]
+    return replace(options, columns=options.quote_columns or ",".join(each for each in items if "=" in each))
+
+
+@contextmanager
+def _named(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, OSError, pl.exceptions.PolarsError) as error:
+        message = (
+            str(error) if isinstance(error, InputError) else f"cannot be read: {str(error).splitlines()[0]}"
+        )
+        raise InputError(
+            printable(message if message.startswith(f"{name}: ") else f"{name}: {message}")
+        ) from error

@@ -1,0 +1,1 @@
+"""From dates, clock times and zones to nanoseconds since 1970."""

@@ -1,0 +1,1 @@
+"""Markov chains: on the parameters alone, and with the papers' latent variables."""

@@ -1,0 +1,199 @@
+"""One factor of a price change: did it move, which way, and did it go on past a bin's edge?"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Literal, NamedTuple
+
+import numpy as np
+from msgspec import Meta, structs
+
+from streamfilter.inference.ibis import Ibis, Tuning
+from streamfilter.inference.likelihood import LEADING, RESPONSE, RESTART, TRIALS, Likelihood
+from streamfilter.inference.priors import Parameter, Prior, Space
+from streamfilter.messages import Posterior
+from streamfilter.models.base import Context, FittedPrior, Section
+from streamfilter.models.factors.latent import LatentLikelihood
+from streamfilter.models.factors.logit import LogitLikelihood
+from streamfilter.models.factors.rich import RICH, RICH_PRIOR_SD, SPARSE
+from streamfilter.models.learning import (
+    FREEDOM,
+    NAMED_PRIOR_SD,
+    Covariates,
+    IbisSettings,
+    Particles,
+    Priors,
+    PriorSd,
+    as_gaussian,
+    check_ranges,
+    coefficients,
+    fitted_block,
+    make_space,
+    posteriors,
+)
+from streamfilter.numerics.compile import Flags, Floats, Integers, Singles, kernel
+from streamfilter.state.stateful import Stateful
+from streamfilter.tape.covariates import Design, parse
+from streamfilter.tape.trades import Trades
+
+Dynamics = Literal["none", "glarma", "ar1", "white_noise", "random_walk"]
+LATENT_DYNAMICS = ("ar1", "white_noise", "random_walk")
+DIRECTION, ACTIVITY = 0, 1  # a factor's stage; stage k > 1 asks whether a move reaches bin k
+
+_PHI = Parameter("phi", Prior(beta=(2.0, 2.0)), -1.0, 1.0)
+_SIGMA = Parameter("sigma", Prior(lognormal=(-0.5, 1.0)), 0.0)
+_DYNAMIC_PARAMETERS = {
+    "none": [],
+    "glarma": [_PHI, Parameter("delta", Prior(lognormal=(-2.0, 1.0)), 0.0)],
+    "ar1": [_PHI, _SIGMA],
+    "white_noise": [_SIGMA],
+    "random_walk": [_SIGMA._replace(prior=Prior(lognormal=(-2.5, 1.0)))],
+}
+_EXAMPLES = {"phi": 0.65, "delta": 0.4, "sigma": 0.8, "nu": 6.0}
+
+
+class FactorSettings(Section, frozen=True, kw_only=True):
+    """`activity`, `direction` or `size` in a model's table."""
+
+    dynamics: Annotated[Dynamics, Meta(description="none, glarma, ar1, white_noise or random_walk")] = "none"
+    innovations: Annotated[Literal["gaussian", "student"], Meta(description="Of a latent state")] = "gaussian"
+    covariates: Annotated[Covariates | None, Meta(description="The rich set, as far as the feed has it")] = (
+        None
+    )
+    prior_sd: Annotated[PriorSd | None, Meta(description="The model's")] = None
+    particles: Annotated[Particles | None, Meta(description="The model's")] = None
+    priors: Priors = {}  # noqa: RUF012 (msgspec copies it)
+
+    def __post_init__(self) -> None:
+        if self.innovations == "student" and self.dynamics not in LATENT_DYNAMICS:
+            raise ValueError(f"student innovations need dynamics of {', '.join(LATENT_DYNAMICS)}")
+        for covariate in self.covariates or ():
+            parse(covariate, given_sign=True)
+
+    def plan(
+        self, stage: int, model: IbisSettings, particles: int | None, prior_sd: float | None
+    ) -> FactorPlan:
+        """Fill in what is not set, from the model's `particles` and `prior_sd` and then the defaults."""
+        role = "size" if stage > ACTIVITY else ("direction", "activity")[stage]
+        rich = self.covariates is None and self.dynamics not in LATENT_DYNAMICS
+        prior_sd = self.prior_sd or prior_sd
+        particles = self.particles or particles or (128 if rich and self.dynamics == "none" else 512)
+        settings = structs.replace(
+            self,
+            covariates=(RICH if rich else SPARSE)[role] if self.covariates is None else self.covariates,
+            prior_sd=prior_sd or (RICH_PRIOR_SD if rich else NAMED_PRIOR_SD),
+            particles=particles,
+        )
+        name = f"size{stage}" if stage > ACTIVITY else role
+        return FactorPlan(name, stage, settings, prior_sd or NAMED_PRIOR_SD, model.tuning(particles))
+
+
+class FactorPlan(NamedTuple):
+    """A factor with every setting decided. Models with equal plans share one factor."""
+
+    name: str
+    stage: int
+    settings: FactorSettings
+    intercept_sd: float
+    tuning: Tuning
+    bar_size: int = 1
+
+    def design(self) -> Design:
+        """Return the covariates."""
+        return Design(self.settings.covariates or (), given_sign=self.stage > ACTIVITY)
+
+    def space(self) -> Space:
+        """Return the parameters: the intercept, the coefficients, then those of the dynamics."""
+        own = self.settings
+        parameters = [
+            *coefficients(["intercept"], self.intercept_sd),
+            *coefficients(own.covariates or (), own.prior_sd or NAMED_PRIOR_SD),
+            *_DYNAMIC_PARAMETERS[own.dynamics],
+            *([FREEDOM] if own.innovations == "student" else []),
+        ]
+        return make_space(parameters, own.priors)
+
+    def likelihood(self) -> Likelihood:
+        """Return the likelihood."""
+        own, covariates = self.settings, len(self.settings.covariates or ())
+        if own.dynamics in LATENT_DYNAMICS:
+            return LatentLikelihood(self.space(), covariates, own.dynamics, self.bar_size)
+        return LogitLikelihood(self.space(), covariates, self.bar_size)
+
+    def state_bytes(self) -> int:
+        """Return about the most that the factor holds."""
+        return self.tuning.state_bytes(len(self.settings.covariates or ()) + 4, 4)
+
+    def rows(self, design: Design, trades: Trades) -> Singles:
+        """Return the likelihood's rows, one for each trade."""
+        rows = design.observed(trades, LEADING)
+        _mark_stage(self.stage, trades.outcome, trades.opens_session, rows)
+        return rows
+
+    def sampler(self, context: Context, fit: FittedPrior | None) -> Ibis:
+        """Return IBIS at the prior, or at this factor's part of a fit."""
+        likelihood, tuning = self.likelihood(), self.tuning._replace(memory=context.memory / self.bar_size)
+        prior = as_gaussian(fitted_block(fit, likelihood.space.names, f"{self.name}."))
+        return Ibis(likelihood, tuning, context.generator(f"{self.name} factor"), prior)
+
+    def build(self, context: Context, fit: FittedPrior | None) -> Factor:
+        """Return the symbol's one factor with this plan."""
+        key = (self, fitted_block(fit, self.space().names, f"{self.name}."))
+        return context.shared(key, lambda: Factor(self, self.sampler(context, fit)))
+
+    def example_parameters(self) -> dict[str, float]:
+        """Return mild values, with prices that bounce."""
+        values = {name: _EXAMPLES.get(name, 0.0) for name in self.space().names}
+        if self.settings.dynamics == "random_walk":
+            values["sigma"] = 0.02
+        if self.stage != DIRECTION:
+            values["intercept"] = -0.7
+        for covariate in (self.settings.covariates or ())[:1]:
+            values[covariate] = -0.8 if self.stage == DIRECTION else 0.4
+        return {f"{self.name}.{name}": value for name, value in values.items()}
+
+    def own_values(self, parameters: Mapping[str, float]) -> dict[str, float]:
+        """Return this factor's parameters by their short names, refusing any that is out of range."""
+        space = self.space()
+        values = {name: parameters[f"{self.name}.{name}"] for name in space.names}
+        check_ranges(space, values, f"{self.name}.")
+        return values
+
+
+class Factor(Stateful):
+    """A factor's posterior. Each model that shares it hands it the same trades, and it learns them once."""
+
+    persisted = ("ibis",)
+
+    def __init__(self, plan: FactorPlan, ibis: Ibis) -> None:
+        self.plan, self.ibis = plan, ibis
+        self._design = plan.design()
+        self._seen = -1
+        self._posteriors: dict[str, Posterior] | None = None
+        self._answer = (np.empty(0), np.empty((0, 0, 0, 0)), np.empty((0, 0)))
+
+    def update(self, trades: Trades) -> tuple[Floats, Floats, Floats]:
+        """Return log predictives, the chance of "yes" by (trades, direction, wait, size), and the state."""
+        if trades.first_seq != self._seen:
+            self._posteriors = None
+            design = self._design
+            log_predictive, out = self.ibis.update(self.plan.rows(design, trades), design.upcoming(trades))
+            scenarios = math.prod(design.scenarios)
+            chances = np.ascontiguousarray(out[:, :scenarios]).reshape(-1, *design.scenarios)
+            self._seen, self._answer = trades.first_seq, (log_predictive, chances, out[:, scenarios:])
+        return self._answer
+
+    def parameters(self) -> dict[str, Posterior]:
+        """Return the posteriors, by their full names."""
+        self._posteriors = self._posteriors or posteriors(self.ibis, f"{self.plan.name}.")
+        return self._posteriors
+
+
+@kernel
+def _mark_stage(stage: int, outcomes: Integers, opens_session: Flags, rows: Singles) -> None:
+    for index, outcome in enumerate(outcomes):
+        asked = outcome != 0 if stage == DIRECTION else abs(outcome) >= stage - 1
+        rows[index, TRIALS] = asked and not opens_session[index]
+        rows[index, RESPONSE] = outcome > 0 if stage == DIRECTION else abs(outcome) >= stage
+        rows[index, RESTART] = opens_session[index]

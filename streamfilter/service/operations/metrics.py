@@ -1,0 +1,253 @@
+"""What a worker tells Prometheus, and whether it is healthy and ready. Only what has committed is counted."""
+
+from __future__ import annotations
+
+import time
+from collections import Counter as Tally
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector, disable_created_metrics
+from prometheus_client.core import GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.utils import floatToGoString
+
+from streamfilter.config.service import ServiceSettings
+from streamfilter.engine.results import Result
+from streamfilter.messages import Estimate
+from streamfilter.models.base import Health
+from streamfilter.service.kafka.sending import Record
+from streamfilter.service.operations import logs
+from streamfilter.service.operations.endpoints import Report
+from streamfilter.service.shard import Answers, Shard
+
+_PREFIX = "streamfilter"
+_LATENCY_BOUNDS = (0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.15, 0.25, 0.5, 1, 2.5, 5, 15, 60, 300, np.inf)
+_RESTORE_BOUNDS = (0.25, 1, 2.5, 5, 15, 30, 60, 120, 300)
+_REJECT_LOG_SECONDS = 60.0
+
+
+class PartitionStatus:
+    """How one partition is doing. The thread that serves /metrics reads it."""
+
+    def __init__(self) -> None:
+        self.shard: Shard | None = None
+        self.progressed_at = time.monotonic()
+        self.lag: int | None = None
+        self.health: dict[tuple[str, str], Health] = {}  # by symbol and model
+        self.shown: dict[str, Estimate] = {}
+
+    @property
+    def serving(self) -> bool:
+        """Whether the partition is restored and answering."""
+        return self.shard is not None
+
+    def begin(self, shard: Shard) -> None:
+        """Note that the restore is over."""
+        self.shard, engine = shard, shard.engine
+        self.health = {
+            (symbol, model): health
+            for symbol in engine.symbols
+            for model, health in engine.health(symbol).items()
+        }
+        self.progress()
+
+    def end(self) -> None:
+        """Note that the state is dropped."""
+        self.shard, self.health, self.shown = None, {}, {}
+
+    def progress(self, lag: int | None = None) -> None:
+        """Note that the partition has done some work, or has found that there is none."""
+        self.progressed_at = time.monotonic()
+        self.lag = self.lag if lag is None else lag
+
+
+class Metrics:
+    """The metrics of one worker."""
+
+    def __init__(self, service: ServiceSettings, models: Mapping[str, object]) -> None:
+        disable_created_metrics()  # type: ignore[no-untyped-call]
+        self._service = service
+        self._registry = CollectorRegistry()
+        ProcessCollector(registry=self._registry)
+        self._partitions: dict[int, PartitionStatus] = {}
+        self.joined = False
+        self.in_group_at = time.monotonic()
+        self._latencies, self._latency_sum = np.zeros(len(_LATENCY_BOUNDS), dtype=np.int64), 0.0
+        self._logged_at: dict[str, float] = {}
+
+        counter = self._counter
+        self._trades = counter("trades", "Ticks answered with an estimate")
+        self._rejects = counter("rejects", "Ticks rejected", "reason")
+        self._transactions = counter("transactions", "Transactions committed")
+        self._snapshots = counter("snapshots", "Snapshots of symbols committed")
+        self._snapshot_bytes = counter("snapshot_bytes", "Their compressed size")
+        self._model_seconds = counter("model_seconds", "Time spent in each model", "model")
+        self._faults = counter("model_faults", "Failures of one model of one symbol", "model")
+        self._events = {
+            "moves": counter("moves", "Metropolis moves of a particle cloud", "model"),
+            "recentrings": counter("lattice_recentrings", "Re-centrings of a lattice", "model"),
+            "recoveries": counter("model_recoveries", "Recoveries from degenerate weights", "model"),
+        }
+        self.interruptions = counter("interruptions", "Times a partition was fenced or lost the broker")
+        self.damaged_snapshots = counter("damaged_snapshots", "Snapshots that a restore could not read")
+        self.losses = counter("losses", "Losses of input or state passed over under accept_loss")
+        self.restores = Histogram(
+            f"{_PREFIX}_restore_seconds",
+            "Restores of a partition",
+            buckets=_RESTORE_BOUNDS,
+            registry=self._registry,
+        )
+        # An alert on an increase misses the first event of a series that did not exist before it.
+        for reason in ("malformed", "wrong_partition", "too_many_symbols"):
+            self._rejects.labels(reason)
+        for model in models:
+            for each in (self._faults, self._model_seconds, *self._events.values()):
+                each.labels(model)
+
+    def _counter(self, name: str, documentation: str, *labels: str) -> Counter:
+        return Counter(f"{_PREFIX}_{name}", documentation, labels, registry=self._registry)
+
+    def watch(self, partition: int) -> PartitionStatus:
+        """Return the status of a partition that has just been assigned."""
+        self._partitions[partition] = PartitionStatus()
+        return self._partitions[partition]
+
+    def unwatch(self, partition: int) -> None:
+        """Forget a partition that has left."""
+        del self._partitions[partition]
+
+    def symbols(self) -> int:
+        """Return how many symbols the worker holds."""
+        shards = [status.shard for status in list(self._partitions.values())]
+        return sum(len(shard.checkpoint.symbols) for shard in shards if shard)
+
+    def committed(
+        self, status: PartitionStatus, answers: Answers, snapshots: Mapping[str, list[Record]]
+    ) -> None:
+        """Count a transaction."""
+        self._transactions.inc()
+        if snapshots:
+            self._snapshots.inc(len(snapshots))
+            self._snapshot_bytes.inc(
+                sum(len(value or b"") for each in snapshots.values() for _, value, _ in each)
+            )
+        if not answers.records:
+            return
+        self._trades.inc(len(answers.records) - len(answers.rejections))
+        self._count_rejections(answers)
+        for result in answers.results:
+            self._count_models(status, result)
+        room = self._service.max_symbol_metrics - sum(len(each.shown) for each in self._partitions.values())
+        for estimate in answers.latest:
+            if estimate.symbol in status.shown or (room := room - 1) >= 0:
+                status.shown[estimate.symbol] = estimate
+        # A histogram that takes one observation at a time would cost as much as a small model.
+        waits = (time.time() - np.array([record.timestamp for record in answers.records]) / 1000).clip(0)
+        self._latencies += np.bincount(
+            np.searchsorted(_LATENCY_BOUNDS, waits), minlength=len(_LATENCY_BOUNDS)
+        )
+        self._latency_sum += float(waits.sum())
+
+    def _count_rejections(self, answers: Answers) -> None:
+        for reason, count in Tally(each.reason for each in answers.rejections).items():
+            self._rejects.labels(reason).inc(count)
+            if time.monotonic() - self._logged_at.get(reason, -np.inf) > _REJECT_LOG_SECONDS:
+                self._logged_at[reason] = time.monotonic()
+                record, _, detail = next(each for each in answers.rejections if each.reason == reason)
+                place = {"partition": record.partition, "offset": record.offset}
+                logs.warning("rejected", f"A tick was rejected: {detail}", reason=reason, **place)
+
+    def _count_models(self, status: PartitionStatus, result: Result) -> None:
+        for model, seconds in result.model_seconds.items():
+            self._model_seconds.labels(model).inc(seconds)
+        for fault in result.faults:
+            self._faults.labels(fault.model).inc()
+            logs.error("model_fault", "A model failed and will start afresh", **fault._asdict())
+        for run in result.runs:
+            for track in (track for track in run.tracks if track.health):
+                now = track.health[max(track.health)]
+                before = status.health.get((run.symbol, track.name), now)
+                status.health[run.symbol, track.name] = now
+                for name, counter in self._events.items():
+                    counter.labels(track.name).inc(max(0, getattr(now, name) - getattr(before, name)))
+
+    def report(self, with_metrics: bool) -> Report:
+        """Return what the endpoints show."""
+        partitions, now = dict(self._partitions), time.monotonic()
+        idle = {f"partition {number}": now - each.progressed_at for number, each in partitions.items()}
+        idle["the group membership"] = now - self.in_group_at
+        limit = self._service.stall_timeout
+        stalled = [
+            f"{what} has made no progress for {age:.0f} s" for what, age in idle.items() if age > limit
+        ]
+        unready = [
+            f"partition {number} is restoring" for number, each in partitions.items() if not each.serving
+        ]
+        unready += [] if self.joined else ["the worker is not in the group"]
+        families = [*self._registry.collect(), *self._collect(partitions)] if with_metrics else []
+        return Report(stalled, unready, families)
+
+    def _collect(self, partitions: dict[int, PartitionStatus]) -> Iterator[Metric]:
+        buckets = list(
+            zip(map(floatToGoString, _LATENCY_BOUNDS), self._latencies.cumsum().tolist(), strict=True)
+        )
+        about = "From a tick's Kafka timestamp to the commit of its answer"
+        yield HistogramMetricFamily(f"{_PREFIX}_latency_seconds", about, buckets, self._latency_sum)
+        yield GaugeMetricFamily(f"{_PREFIX}_symbols", "Symbols that the worker holds", self.symbols())
+        yield GaugeMetricFamily(f"{_PREFIX}_max_symbols", "The limit on them", self._service.max_symbols)
+        yield from _partition_gauges(partitions)
+        yield from _model_gauges([item for each in partitions.values() for item in list(each.health.items())])
+        yield from _symbol_gauges(
+            [shown for each in partitions.values() for shown in list(each.shown.values())]
+        )
+
+
+def _gauge(name: str, documentation: str, *labels: str) -> GaugeMetricFamily:
+    return GaugeMetricFamily(f"{_PREFIX}_{name}", documentation, labels=labels)
+
+
+def _partition_gauges(partitions: dict[int, PartitionStatus]) -> list[Metric]:
+    lag = _gauge("consumer_lag", "Input offsets not yet answered", "partition")
+    serving = _gauge("partition_serving", "1 while an assigned partition is answering, else 0", "partition")
+    idle = _gauge("progress_age_seconds", "Since the partition last worked or found no work", "partition")
+    age = _gauge("snapshot_age_seconds", "Since the oldest trade that no snapshot holds", "partition")
+    now = time.monotonic()
+    for number, status in partitions.items():
+        label = [str(number)]
+        serving.add_metric(label, status.serving)
+        idle.add_metric(label, now - status.progressed_at)
+        if status.lag is not None:
+            lag.add_metric(label, status.lag)
+        if shard := status.shard:
+            age.add_metric(label, now - min(list(shard.unsaved.values()), default=now))
+    return [lag, serving, idle, age]
+
+
+def _model_gauges(healths: list[tuple[tuple[str, str], Health]]) -> Iterator[Metric]:
+    for name, field, about in (
+        ("ess", "ess", "Effective share of the particles"),
+        ("move_acceptance", "acceptance", "Share of proposals accepted at the last move"),
+    ):
+        values: dict[str, list[float]] = {}
+        for (_, model), health in healths:
+            if (value := getattr(health, field)) is not None:
+                values.setdefault(model, []).append(value)
+        gauge = _gauge(f"{name}_ratio", f"{about}, over the worker's symbols", "model", "statistic")
+        for model, own in values.items():
+            gauge.add_metric([model, "min"], min(own))
+            gauge.add_metric([model, "mean"], sum(own) / len(own))
+        yield gauge
+
+
+def _symbol_gauges(estimates: list[Estimate]) -> list[Metric]:
+    price = _gauge("price", "The last trade's price", "symbol")
+    value = _gauge("value", "Posterior mean of the value", "symbol", "model")
+    factor = _gauge("log_bayes_factor", "Running log Bayes factor", "symbol", "pair")
+    for estimate in {each.symbol: each for each in estimates}.values():
+        price.add_metric([estimate.symbol], estimate.price)
+        for name, model in estimate.models.items():
+            if "value" in model.state:
+                value.add_metric([estimate.symbol, name], model.state["value"].mean)
+        for pair, log_factor in estimate.log_bayes_factors.items():
+            factor.add_metric([estimate.symbol, pair], log_factor)
+    return [price, value, factor]

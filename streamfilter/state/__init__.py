@@ -1,0 +1,1 @@
+"""What is stored: each part's declared layout, snapshots, state files, and migrations."""
