@@ -16,10 +16,8 @@ COPY pyproject.toml README.md /source/
 COPY streamfilter /source/streamfilter
 COPY replay /source/replay
 COPY deploy/compile_kernels.py /source/
-# The cache also depends on each source file's time, whose fraction of a second a layer may drop.
 RUN python -m venv /opt/streamfilter \
     && pip install --no-cache-dir "/source${EXTRAS:+[$EXTRAS]}" \
-    && find /opt/streamfilter -name '*.py' -exec touch -d @1700000000 {} + \
     && python -m compileall -q /opt/streamfilter/lib \
     && python -P /source/compile_kernels.py
 

@@ -13,14 +13,9 @@ $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	@touch $@
 
-# Numba recompiles a kernel when its own file changes, but not when a function that it inlines does.
-$(VENV)/.kernels: $(wildcard streamfilter/numerics/*.py streamfilter/inference/*.py streamfilter/tape/*.py) | $(BIN)/python
-	@find streamfilter -name '*.nb[ic]' -delete
-	@touch $@
-
 install: $(VENV)/.has-all
 
-test: $(VENV)/.has-test $(VENV)/.kernels
+test: $(VENV)/.has-test
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
@@ -41,18 +36,18 @@ build/numpyro/bin/python:
 
 # Most of these read real trades from the folder in STREAMFILTER_SAMPLE_DATA.
 BENCHMARKS ?= speed kernels fm steadiness forecasts replay_loop convert samplers
-bench: $(VENV)/.has-bench $(VENV)/.kernels build/particles/bin/python build/numpyro/bin/python
+bench: $(VENV)/.has-bench build/particles/bin/python build/numpyro/bin/python
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done
 
 STUDIES ?= fm filters osv glarma coverage calibration
-reproduce: $(VENV)/.has-test $(VENV)/.kernels
+reproduce: $(VENV)/.has-test
 	set -e; for name in $(STUDIES); do $(BIN)/python -m studies.$$name; done
 
 include deploy/kafka.mk
 
 # Each symbol is drawn from another model, which the scores and Bayes factors should then pick out.
 .PHONY: demo
-demo: $(VENV)/.has-report $(VENV)/.kernels
+demo: $(VENV)/.has-report
 	$(BIN)/replay simulate --model fm,osv,aop --symbols SIM-FM,SIM-OSV,SIM-AOP --trades 15000 --mean-wait 1.56 \
 		--out build/demo/ticks.csv --truth build/demo/truth.json
 	$(BIN)/replay build/demo/ticks.csv --tz America/New_York \

@@ -13,6 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
+from streamfilter.numerics.cache import keep_compiled
+
 Floats = NDArray[np.float64]
 Singles = NDArray[np.float32]
 Integers = NDArray[np.int64]
@@ -22,14 +24,14 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 
-_COMMON = {"cache": True, "nogil": True, "error_model": "numpy"}
+_COMMON = {"nogil": True, "error_model": "numpy"}
 _FAST = {"contract", "reassoc", "nsz"}
 _INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy", "_nrt": False}
 
 
 def exact_kernel(function: Function) -> Function:
     """Compile a function that Python calls, with strict IEEE arithmetic. It may allocate."""
-    return cast(Function, numba.njit(**_COMMON)(function))
+    return cast(Function, keep_compiled(numba.njit(**_COMMON)(function)))
 
 
 def kernel(function: Function) -> Function:
@@ -38,7 +40,7 @@ def kernel(function: Function) -> Function:
     It cannot allocate or copy slices: counting references to arrays would cost as much as the arithmetic.
     No other kernel may call it; see `subroutine`.
     """
-    return cast(Function, numba.njit(**_COMMON, fastmath=_FAST, _nrt=False)(function))
+    return cast(Function, keep_compiled(numba.njit(**_COMMON, fastmath=_FAST, _nrt=False)(function)))
 
 
 def subroutine(function: Function) -> Function:
