@@ -1,7 +1,8 @@
 """Errors that a user can act on. The commands print them as one line, without a traceback."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class StreamfilterError(Exception):
@@ -22,6 +23,30 @@ class SnapshotError(StreamfilterError):
 
 class DamagedSnapshotError(SnapshotError):
     """The bytes are not those that were written; an earlier snapshot may serve."""
+
+
+class MisfitSnapshotError(DamagedSnapshotError):
+    """Something in the snapshot has another name, type, shape or range than the code declares."""
+
+    def __init__(self, problem: str, place: str = "") -> None:
+        super().__init__(problem, place)
+        self._problem, self._place = problem, place
+
+    def __str__(self) -> str:
+        return printable(f"the snapshot does not fit: {self._place or 'its state'} {self._problem}")
+
+    def within(self, name: object) -> "MisfitSnapshotError":
+        """Return the same error, as seen from the part that holds this name."""
+        return MisfitSnapshotError(self._problem, f"{name}.{self._place}".rstrip("."))
+
+    @classmethod
+    @contextmanager
+    def at(cls, name: object) -> Iterator[None]:
+        """Add a name to the place of any misfit within the block."""
+        try:
+            yield
+        except cls as error:
+            raise error.within(name) from None
 
 
 class NewerSnapshotError(SnapshotError):

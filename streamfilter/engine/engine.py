@@ -22,7 +22,7 @@ from streamfilter.errors import DamagedSnapshotError
 from streamfilter.messages import MAX_SYMBOL_LENGTH, Tick
 from streamfilter.models.base import Health
 from streamfilter.numerics.compile import Integers
-from streamfilter.state.snapshot import decode_state, encode_state
+from streamfilter.state.snapshot import decode_symbol, encode_state
 from streamfilter.ticks import TickBatch
 
 
@@ -118,7 +118,7 @@ class Engine:
 
     def restore(self, snapshot: bytes) -> Restored:
         """Continue a symbol from its snapshot. On a `SnapshotError` the engine is as it was."""
-        saved = decode_state(snapshot)
+        saved = decode_symbol(snapshot)
         try:
             engine = self._new_symbol(saved["symbol"])
             afresh = engine.load(saved)

@@ -15,9 +15,9 @@ import msgspec
 import numpy as np
 
 from streamfilter.errors import DamagedSnapshotError, NewerSnapshotError
-from streamfilter.state.stateful import State
+from streamfilter.state.layout import State
+from streamfilter.state.migrations import FORMAT_VERSION, migrate
 
-FORMAT_VERSION = 1
 _MAGIC = b"SFSNAP"
 _HEAD = len(_MAGIC) + 2
 _BODY = _HEAD + hashlib.sha256().digest_size
@@ -30,7 +30,11 @@ def _checksum(head: bytes, body: bytes | memoryview) -> bytes:
     return digest.digest()
 
 
-def encode_state(state: State) -> bytes:
+def _version(snapshot: bytes) -> int:
+    return int.from_bytes(snapshot[len(_MAGIC) : _HEAD])
+
+
+def encode_state(state: State, version: int = FORMAT_VERSION) -> bytes:
     """Return the bytes of a state."""
     arrays: dict[int, tuple[int, np.ndarray[Any, Any]]] = {}
 
@@ -44,19 +48,18 @@ def encode_state(state: State) -> bytes:
 
     tree = msgspec.Raw(msgspec.msgpack.encode(state, enc_hook=encode_other))
     table = [(array.dtype.str, array.shape, array.tobytes()) for _, array in arrays.values()]
-    head, body = _MAGIC + FORMAT_VERSION.to_bytes(2), msgspec.msgpack.encode([tree, table])
+    head, body = _MAGIC + version.to_bytes(2), msgspec.msgpack.encode([tree, table])
     return b"".join([head, _checksum(head, body), body])
 
 
 def decode_state(snapshot: bytes) -> State:
-    """Return the state in a snapshot, or raise a `SnapshotError`."""
+    """Return the state as it was stored, or raise a `SnapshotError`."""
     head, body = bytes(snapshot[:_HEAD]), memoryview(snapshot)[_BODY:]
     if not head.startswith(_MAGIC):
         raise DamagedSnapshotError("this is not a streamfilter snapshot")
     if snapshot[_HEAD:_BODY] != _checksum(head, body):
         raise DamagedSnapshotError("the snapshot's checksum does not match its contents")
-    version = int.from_bytes(head[len(_MAGIC) :])
-    if version > FORMAT_VERSION:
+    if (version := _version(snapshot)) > FORMAT_VERSION:
         raise NewerSnapshotError(
             f"the snapshot has format {version} and this release reads up to {FORMAT_VERSION}; "
             "run the release that wrote it, or a later one"
@@ -73,3 +76,12 @@ def decode_state(snapshot: bytes) -> State:
         return msgspec.msgpack.Decoder(State, ext_hook=decode_array).decode(tree)
     except (msgspec.DecodeError, ValueError, TypeError, IndexError) as error:
         raise DamagedSnapshotError(f"the snapshot cannot be read: {error}") from None
+
+
+def decode_symbol(snapshot: bytes) -> State:
+    """Return a symbol's state in the present format, or raise a `SnapshotError`."""
+    state, version = decode_state(snapshot), _version(snapshot)
+    try:
+        return migrate(state, version)
+    except (LookupError, AttributeError, TypeError, ValueError) as error:
+        raise DamagedSnapshotError(f"the snapshot is not whole in format {version}: {error!r}") from None

@@ -6,53 +6,74 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-State = dict[str, Any]
+from streamfilter.errors import MisfitSnapshotError
+from streamfilter.state.layout import (
+    Field,
+    Layout,
+    Lengths,
+    RandomStream,
+    State,
+    Unchecked,
+    describe,
+    read_fields,
+)
+
+__all__ = ["Part", "State", "Stateful"]
 
 
 class Stateful:
-    """An object whose results depend only on its settings and on the attributes in `persisted`.
+    """An object whose results depend only on its settings and on the state that its `layout` declares."""
 
-    An attribute may be None, a number, a string, a NumPy array or generator, a list or dict of those,
-    or another `Stateful` that the constructor has already built.
-    """
-
+    # The short form, which checks no shapes: attributes that are None, numbers, strings, NumPy arrays or
+    # generators, lists or dicts of those, or other `Stateful`s that the constructor has built.
     persisted: ClassVar[tuple[str, ...]] = ()
+
+    def layout(self) -> Layout:
+        """Return the name, type and shape of everything that a snapshot keeps."""
+        return {name: _undeclared(getattr(self, name)) for name in self.persisted}
 
     def save(self) -> State:
         """Return the state. It shares arrays with the object, so encode it before the next trade."""
-        return {name: _save(getattr(self, name)) for name in self.persisted}
+        return {name: field.save(field.value_in(self, name)) for name, field in self.layout().items()}
 
     def load(self, state: State) -> None:
-        """Take over a state saved by an object with the same settings."""
-        for name in self.persisted:
-            current = getattr(self, name)
-            if isinstance(current, Stateful):
-                current.load(state[name])
-            elif isinstance(current, np.random.Generator):
-                _load_generator(current, state[name])
-            else:
-                setattr(self, name, state[name])
+        """Take over a state saved by an object with the same settings.
+
+        A state that does not fit raises `MisfitSnapshotError`, after which the object is of no use. Override
+        this to check what a layout cannot say, such as that a count is within an array.
+        """
+        layout = self.layout()
+        if type(self).layout is Stateful.layout and isinstance(state, dict):
+            # Without a declaration, a subclass may have added entries of its own.
+            state = {name: state[name] for name in layout if name in state}
+        for name, value in read_fields(layout, state, {}).items():
+            with MisfitSnapshotError.at(name):
+                layout[name].take(self, name, value)
 
 
-def _save(value: Any) -> Any:
-    if isinstance(value, Stateful):
+class Part(Field):
+    """Another `Stateful`, which the constructor has built. It need not be an attribute."""
+
+    def __init__(self, part: Stateful) -> None:
+        self._part = part
+
+    def value_in(self, owner: object, name: str) -> Stateful:
+        return self._part
+
+    def save(self, value: Stateful) -> State:
         return value.save()
-    if isinstance(value, np.random.Generator):
-        # The generator's 128-bit integers do not fit a snapshot's.
-        state = value.bit_generator.state
-        return [
-            str(state["state"]["state"]),
-            str(state["state"]["inc"]),
-            state["has_uint32"],
-            state["uinteger"],
-        ]
-    return value
+
+    def read(self, saved: Any, lengths: Lengths) -> Any:
+        return saved
+
+    def take(self, owner: object, name: str, value: State) -> None:
+        self._part.load(value)
+
+    def describe(self) -> dict[str, Any]:
+        return describe(self._part.layout())
 
 
-def _load_generator(generator: np.random.Generator, saved: list[Any]) -> None:
-    generator.bit_generator.state = {
-        "bit_generator": "PCG64",
-        "state": {"state": int(saved[0]), "inc": int(saved[1])},
-        "has_uint32": saved[2],
-        "uinteger": saved[3],
-    }
+def _undeclared(value: object) -> Field:
+    if isinstance(value, Stateful):
+        return Part(value)
+    return RandomStream() if isinstance(value, np.random.Generator) else Unchecked()
