@@ -28,7 +28,7 @@ def evidence_wording(log_bayes_factor: float) -> str:
 def summarise(engine: SymbolEngine) -> dict[str, Any]:
     """Return a symbol's entry in the summary, as plain JSON values."""
     tape = engine.tape
-    summary = {"tick_size": tape.last_tick_size or tape.grid.best_guess, "trades": tape.accepted}
+    summary = {"tick_size": tape.likeliest_tick_size, "trades": tape.accepted}
     if not engine.started:
         return summary | {"log_score": 0.0, "models": {}, "bayes_factors": {}}
     panel, totals = engine.panel, engine.panel.board.totals

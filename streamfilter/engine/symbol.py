@@ -11,7 +11,7 @@ from streamfilter.engine.model_set import Panel, Timer
 from streamfilter.engine.results import EstimateRun, Reject, Result
 from streamfilter.numerics.compile import Floats, Integers
 from streamfilter.state.stateful import State
-from streamfilter.tape.cleaning import REASONS, Screen
+from streamfilter.tape.cleaning import REASONS, Cleaner
 from streamfilter.tape.tape import Tape
 from streamfilter.ticks import PRICE, TS
 
@@ -20,11 +20,14 @@ _REASONS = list(REASONS.items())
 
 def make_tape(settings: SymbolSettings) -> Tape:
     """Return an empty tape that cleans and bins as the settings say."""
-    screen = Screen(
-        settings.session_gap, settings.max_lateness, settings.drop_conditions, settings.spike_filter
+    cleaner = Cleaner(
+        settings.session_gap,
+        settings.max_lateness,
+        settings.drop_conditions,
+        settings.spike_filter,
+        settings.needed_fields(),
     )
-    screen.require(settings.needed_fields())
-    return Tape(screen, settings.tick_size, settings.bins)
+    return Tape(cleaner, settings.tick_size, settings.bins)
 
 
 class SymbolEngine:

@@ -47,23 +47,25 @@ _LAST_PRICE, _SUSPECT, _TYPICAL_MOVE = range(3)
 _GAP, _LATENESS, _DROPPED_CONDITIONS, _NEEDED_FIELDS, _FILTER_SPIKES = range(5)
 
 
-class Screen(Stateful):
+class Cleaner(Stateful):
     """The cleaning rules for one symbol."""
 
     persisted = ("counters", "prices", "ids")
 
     def __init__(
-        self, session_gap: float, max_lateness: float, drop_conditions: str, spike_filter: bool
+        self,
+        session_gap: float,
+        max_lateness: float,
+        drop_conditions: str,
+        spike_filter: bool,
+        needed_fields: frozenset[str],
     ) -> None:
         gap, lateness = (int(min(seconds, 4e9) * 1e9) for seconds in (session_gap, max_lateness))
-        self._rules = np.array([gap, lateness, ticks.code_mask(drop_conditions), 0, spike_filter])
+        needed = sum(1 << ticks.FIELDS.index(field) for field in needed_fields)
+        self._rules = np.array([gap, lateness, ticks.code_mask(drop_conditions), needed, spike_filter])
         self.counters = np.array([-1, -1, 0, 0, 0, 0, NO_ID])
         self.prices = np.zeros(3)
         self.ids = np.full((2, REMEMBERED_IDS), NO_ID)  # and their times
-
-    def require(self, fields: frozenset[str]) -> None:
-        """Reject ticks until the feed has shown that it carries these fields."""
-        self._rules[_NEEDED_FIELDS] = sum(1 << ticks.FIELDS.index(field) for field in fields)
 
     def judge(self, marks: Integers, values: Floats, tick_size: float) -> tuple[Integers, Floats]:
         """Return each tick's verdict, and the seconds since the trade before it (0 at a session's start)."""

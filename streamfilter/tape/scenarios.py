@@ -20,7 +20,7 @@ FIRST_SIZE = 2 * WAITS
 _AFTER_WAIT, _AFTER_ZERO, _LAST_WAS_ZERO, _WAIT_COUNT, _SIZE_COUNT = range(5)
 
 
-class Outlook(Stateful):
+class Scenarios(Stateful):
     """The recent distribution of one symbol's waiting times and sizes."""
 
     persisted = ("recent", "numbers", "current")

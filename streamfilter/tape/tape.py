@@ -10,10 +10,10 @@ import numpy as np
 
 from streamfilter.numerics.compile import Flags, Floats, Integers, Singles, exact_kernel
 from streamfilter.state.stateful import Stateful
-from streamfilter.tape.cleaning import OPENS, Screen
-from streamfilter.tape.scenarios import Outlook
+from streamfilter.tape.cleaning import OPENS, Cleaner
+from streamfilter.tape.scenarios import Scenarios
 from streamfilter.tape.series import CARRIED, LOG_SIZE, SERIES, Steps, extend_series
-from streamfilter.tape.tick_size import Grid, nearest_levels
+from streamfilter.tape.tick_size import TickSizeFinder, nearest_levels
 from streamfilter.tape.trades import MAX_LAG, Past, Trades
 from streamfilter.ticks import FIELDS, PRICE, TICK_SIZE
 
@@ -36,10 +36,10 @@ class Tape(Stateful):
         *("latest", "carried", "fields", "recent_trades", "recent_moves", "session_rows"),
     )
 
-    def __init__(self, screen: Screen, tick_size: float | None, bins: Sequence[int]) -> None:
+    def __init__(self, screen: Cleaner, tick_size: float | None, bins: Sequence[int]) -> None:
         self.screen = screen
-        self.grid = Grid(tick_size)
-        self.outlook = Outlook()
+        self.grid = TickSizeFinder(tick_size)
+        self.outlook = Scenarios()
         self._tick_size = tick_size or 0.0
         self._bins = np.array(bins, dtype=np.int64)
         self.accepted = 0
@@ -51,6 +51,11 @@ class Tape(Stateful):
         self.recent_trades = np.zeros((MAX_LAG, len(SERIES)), dtype=np.float32)
         self.recent_moves = np.zeros((MAX_LAG, len(SERIES)), dtype=np.float32)
         self.session_rows = np.zeros(2, dtype=np.int64)
+
+    @property
+    def likeliest_tick_size(self) -> float | None:
+        """The tick size of the last trade, or the best guess if the models have yet to start."""
+        return self.last_tick_size or self.grid.best_guess
 
     def read(self, marks: Integers, values: Floats) -> Reading:
         """Take the next ticks, as the `marks` and `values` of a `TickBatch`."""

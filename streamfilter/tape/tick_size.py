@@ -24,7 +24,7 @@ _TRADES, _FRESH, _CHOICE, _DECIDED = range(4)
 _STATED, _CENT_SHARE, _NEWEST, _OLDER, _LAST_CONFIGURED = range(5)
 
 
-class Grid(Stateful):
+class TickSizeFinder(Stateful):
     """The tick size of one symbol: configured, else stated by its ticks, else inferred."""
 
     persisted = ("counters", "numbers", "fits", "fit_counts", "levels")
