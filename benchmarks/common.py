@@ -1,4 +1,4 @@
-"""What the benchmarks share: real trades, a table, and the peer that lives in another environment."""
+"""What the benchmarks share: real trades, and the peer that lives in another environment."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -39,10 +38,3 @@ def run_particles(task: str, **arrays: Any) -> Any:
         command = [PEER_PYTHON, Path(__file__).with_name("particles_peer.py"), task, f"{folder}/data.npz"]
         environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
         return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE, env=environment).stdout)
-
-
-def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Print Markdown, a row as soon as it is ready."""
-    print("", "| " + " | ".join(header) + " |", "|" + " --- |" * len(header), sep="\n")
-    for row in rows:
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)

@@ -16,7 +16,7 @@ import numpy as np
 import polars as pl
 
 from streamfilter import Engine, Settings, load_settings, simulate
-from studies.fm_reference import PlainFilter
+from tests.support.oracles.fm import PlainFilter
 
 TARGET = 30
 TRADES, PLAIN_TRADES, WARM_UP = 20_000, 1_000, 1_000

@@ -13,7 +13,7 @@ import lightgbm
 import numpy as np
 from river import linear_model, optim, preprocessing
 
-from benchmarks.common import print_table, sample_ticks
+from benchmarks.common import sample_ticks
 from replay.report.forecast_skill import Judge
 from streamfilter import Engine, load_settings
 from streamfilter.engine.symbol import make_tape
@@ -22,6 +22,7 @@ from streamfilter.models.factors.rich import RICH
 from streamfilter.numerics.compile import Floats, Integers
 from streamfilter.tape.covariates import Design
 from streamfilter.ticks import TickBatch
+from tests.support.tables import print_table
 
 BURN_IN, MOST, OUTCOMES, GROWTH = 2000, 100_000, 7, 1.3
 CLEAN = ("ibm-1990", "ibm-1999", "ba-2008", "es-2013", "amzn-2012", "btc-2020")

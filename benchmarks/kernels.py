@@ -16,11 +16,11 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.common import print_table
 from streamfilter import load_settings
 from streamfilter.inference.likelihood import LEADING, Likelihood
 from streamfilter.numerics.compile import Singles, kernel
 from streamfilter.numerics.elementary import exp
+from tests.support.tables import print_table
 
 PARTICLES, ROWS, BINS = 256, 2000, (1, 2, 3)
 _PACKED = re.compile(

@@ -19,7 +19,6 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import print_table
 from streamfilter import load_settings, simulate
 from streamfilter.calibration.methods import Job
 from streamfilter.calibration.options import FitOptions
@@ -29,6 +28,7 @@ from streamfilter.calibration.threads import Workers
 from streamfilter.engine.symbol import make_tape
 from streamfilter.numerics.compile import Floats, single_threaded
 from streamfilter.ticks import TickBatch
+from tests.support.tables import print_table
 
 METHODS = ("marginal", "gm-stretch", "gm-mgmc")
 NUTS_WARMUP, NUTS_DRAWS = 500, 1000

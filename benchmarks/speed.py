@@ -15,13 +15,14 @@ import polars as pl
 from river.linear_model import LogisticRegression
 from scipy.signal import lfilter
 
-from benchmarks.common import print_table, run_particles, sample_ticks
+from benchmarks.common import run_particles, sample_ticks
 from replay.cli import main as replay
 from streamfilter import Engine, load_settings, simulate
 from streamfilter.engine.symbol import make_tape
 from streamfilter.engine.warmup import warm_up
 from streamfilter.inference.likelihood import LEADING, RESPONSE
 from streamfilter.ticks import TickBatch
+from tests.support.tables import print_table
 
 TRADES, BATCH, REPEATS = 100_000, 4096, 3
 REGRESSION = """

@@ -10,9 +10,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from benchmarks.common import print_table, sample_ticks
+from benchmarks.common import sample_ticks
 from streamfilter import Engine
 from streamfilter.engine.warmup import warm_up
+from tests.support.tables import print_table
 
 STRETCHES = ((1_000, 21_000), (40_000, 60_000), (480_000, 500_000))
 BATCH = 500

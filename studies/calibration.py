@@ -25,8 +25,9 @@ from streamfilter.calibration.threads import Workers
 from streamfilter.engine.symbol import make_tape
 from streamfilter.numerics.compile import Floats, single_threaded
 from streamfilter.ticks import TickBatch
-from studies import glarma, osv
-from studies.streaming import CARRIED, print_table, static_settings, ticks_of
+from tests.support.experiments import glarma, osv
+from tests.support.static_runs import CARRIED, static_settings, ticks_of
+from tests.support.tables import print_section
 
 MOVES = ("gibbs", "gm-mgmc", "gm-stretch")
 AOP_TRUTH = (2.9, -0.6, 9.0, 0.5, 1.2, 2.2, 3.1, 4.1, 5.3)
@@ -121,7 +122,7 @@ def convergence() -> None:
         gaps = [f"{errors[each - 1]:.2f} ({distances[each - 1]:.1f})" for each in shown]
         rows.append([moves, *gaps, arrival, f"{least_ess(paths[:, 1000:]):,.0f}"])
     header = ["Sampler", *(f"After {each:,}" for each in shown), "Iterations to 3 sds", "Least ESS of 10,000"]
-    print_table(
+    print_section(
         "AOP: the largest distance from the posterior mean (in sds), median of 5 chains", header, rows
     )
 
@@ -143,7 +144,7 @@ def ordinates() -> None:
             ]
         )
     header = ["Model", "Log prior ordinate, paper", "Ours", "Log evidence, Chib", "Importance sampling"]
-    print_table("AOP and OP: Chib's ordinates", header, rows)
+    print_section("AOP and OP: Chib's ordinates", header, rows)
 
 
 def _as_in_the_paper(part: Part, draws: Floats) -> Floats:
@@ -187,7 +188,7 @@ def volatility(data_sets: int) -> None:
             "Paper" if setting.nu else "Paper, on IBM",
             f"marginal, {data_sets} data sets",
         ]
-        print_table(f"{title}, in batch", [*header, "The first: marginal", *MOVES[1:]], rows)
+        print_section(f"{title}, in batch", [*header, "The first: marginal", *MOVES[1:]], rows)
 
 
 def table_3_1() -> None:
@@ -215,7 +216,7 @@ def table_3_1() -> None:
             ("CPU seconds", "", "", f"{between - started:.1f}", "", f"{time.process_time() - between:.0f}")
         )
         header = ["Parameter", "True", "MLE, thesis", "MLE, ours", "AM, thesis", "AM, ours"]
-        print_table(f"GLARMA in batch, simulation {number}", header, rows)
+        print_section(f"GLARMA in batch, simulation {number}", header, rows)
 
 
 def latent_part(precision: float) -> tuple[Part, Floats]:
@@ -251,7 +252,7 @@ def efficiency(iterations: int) -> None:
         "Sampler",
         *(f"τ = {each:g}, {whose}" for each in PRECISIONS for whose in ("thesis", "ours (ESS)")),
     ]
-    print_table("Latent AD: ESS of φ a CPU second, at φ = 0.95", header, rows)
+    print_section("Latent AD: ESS of φ a CPU second, at φ = 0.95", header, rows)
 
 
 @single_threaded

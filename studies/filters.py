@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from studies.streaming import print_table
-from tests.models.osv import test_filter as volatility
-from tests.models.probit import test_likelihoods as probit
+from tests.support.experiments import osv_filter as volatility
+from tests.support.experiments import probit_filters as probit
+from tests.support.tables import print_section
 
 TRADES = 2000
 
@@ -20,9 +20,9 @@ def main() -> None:
         )
         error = probit.compare(case, TRADES, kind="aop", filter="quadrature")[0]
         rows.append([phi, f"{abs(error):.3f}", *(f"{each:.2f}" for each in spreads)])
-    print_table("AOP", ["φ", "`quadrature`", "sd of `apf`, 8 particles", "16", "64"], rows)
+    print_section("AOP", ["φ", "`quadrature`", "sd of `apf`, 8 particles", "16", "64"], rows)
     cases = [(0.9, 0.2, None), (0.9, 0.2, 15), (0.98, 0.2, None), (0.95, 0.6, None), (0.99, 0.5, None)]
-    print_table(
+    print_section(
         "OSV",
         ["φ", "σ", "ν", "7 nodes", "15 nodes"],
         [

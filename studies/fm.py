@@ -6,17 +6,24 @@ Run `python -m studies.fm`. It prints Markdown tables.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
 from statistics import NormalDist, median
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamfilter import Engine, Settings, load_settings, simulate
+from tests.support.experiments.fm import (
+    CASES,
+    RIVALS,
+    TABLE_2_TRUTH,
+    TABLE_4_ESTIMATES,
+    configure,
+    errors,
+    log_bayes_factors,
+    paper_models,
+    paper_simulation,
+    table_4,
+)
+from tests.support.tables import print_section
 
-Table = dict[str, Any]
-
-TABLE_2_TRUTH = {"a": 3e-7, "b": 5e-7, "c": 2e-3, "d": 3e-6, "rho": 0.226}
 TABLE_2_ESTIMATES = {
     "a": (2.951e-7, 1.013e-6),
     "b": (4.542e-8, 1.001e-6),
@@ -25,112 +32,7 @@ TABLE_2_ESTIMATES = {
     "rho": (0.2247, 3.367e-3),
 }
 TABLE_2_BAYES_FACTOR = 13_152
-TABLE_4_COUNTS = (11218, 2791, 9136, 2199, 10009, 2826, 9376, 2382)
-TABLE_4_ESTIMATES = {"alpha": 0.2414, "beta": 0.3502}
-# The paper does not say; these are its Microsoft data's: 50,000 trades in two months, at about $80.
-PAPER_PRICE, PAPER_WAIT = 80.0, 19.0
 Z_90 = NormalDist().inv_cdf(0.95)
-
-
-class Case(NamedTuple):
-    """A model, and the parameters at which it is simulated if not its examples."""
-
-    model: Table
-    parameters: Mapping[str, float] = {}
-
-
-CASES = {
-    "default": Case({}),
-    "no trade clock": Case({"trade_clock": False}),
-    "GBM": Case({"process": "gbm", "trade_clock": False}),
-    "OU": Case({"process": "ou", "trade_clock": False}, {"a": 1.0, "b": -0.01}),
-    "clustering": Case({"clustering": [5, 10], "trade_clock": False}),
-    "clustering on the lattice": Case(
-        {"clustering": [5, 10], "clustering_method": "lattice", "trade_clock": False}
-    ),
-    "moving volatility": Case({"volatility_states": 3, "trade_clock": False, "fixed": {"mu": 0}}),
-    "constant intensity": Case({"intensity": "constant", "trade_clock": False}),
-    "intensity by value": Case({"intensity": "value", "trade_clock": False}, {"rate_slope": 2.0}),
-    "intensity by volatility": Case(
-        {"intensity": "volatility", "volatility_states": 2, "trade_clock": False, "fixed": {"mu": 0}}
-    ),
-}
-RIVALS = (
-    ("default", "no trade clock"),
-    ("OU", "no trade clock"),
-    ("clustering", "no trade clock"),
-    ("moving volatility", "no trade clock"),
-    ("intensity by value", "constant intensity"),
-)
-
-
-def configure(models: Mapping[str, Table], tick_size: float = 0.01) -> Settings:
-    """Return settings for the static posterior of these FM models."""
-    tables = {name: {"kind": "fm", **table} for name, table in models.items()}
-    return load_settings(models=tables, memory=math.inf, tick_size=tick_size, spike_filter=False)
-
-
-def stream(settings: Settings, ticks: Mapping[str, Any]) -> Table:
-    """Return each model's summary after the ticks."""
-    engine = Engine(settings)
-    if faults := engine.process(ticks).faults:
-        raise RuntimeError(faults[0])
-    models: Table = engine.summary()["symbols"][engine.symbols[0]]["models"]
-    return models
-
-
-def _paper_models(settings: Settings, trades: int, seed: int) -> Table:
-    truth = TABLE_2_TRUTH | TABLE_4_ESTIMATES
-    drawn = simulate(
-        settings, "lsde", trades, parameters=truth, seed=seed, price=PAPER_PRICE, mean_wait=PAPER_WAIT
-    )
-    return stream(settings, drawn.ticks)
-
-
-def paper_simulation(trades: int, seed: int) -> tuple[Table, float]:
-    """Return the full model's parameters, and its log Bayes factor against c = 0."""
-    models = _paper_models(
-        load_settings(preset="scott-zeng", tick_size=0.125, spike_filter=False), trades, seed
-    )
-    return models["lsde"]["parameters"], models["lsde"]["log_evidence"] - models["c0"]["log_evidence"]
-
-
-def table_4() -> Table:
-    """Return the parameters after a stream of prices with the paper's counts of each eighth."""
-    eighths = np.random.default_rng(1).permutation(np.repeat(np.arange(8), TABLE_4_COUNTS))
-    times = 10**18 + 10**9 * np.arange(len(eighths))
-    ticks = {"symbol": np.full(len(eighths), "MSFT", dtype=object), "ts": times, "price": 82 + eighths / 8}
-    model = {"clustering": [2, 4], "fixed": {"mu": 0, "sigma": 0, "tau": 0.3, "rho": 0}}
-    parameters: Table = stream(configure({"fm": model}, 0.125), ticks)["fm"]["parameters"]
-    return parameters
-
-
-def errors(name: str, trades: int, runs: int, **more: Any) -> dict[str, list[float]]:
-    """Return each parameter's error in posterior sds, in each of several simulations."""
-    settings, found = configure({"fm": CASES[name].model | more}), dict[str, list[float]]()
-    for seed in range(runs):
-        drawn = simulate(settings, "fm", trades, parameters=CASES[name].parameters, seed=seed)
-        for key, posterior in stream(settings, drawn.ticks)["fm"]["parameters"].items():
-            found.setdefault(key, []).append((posterior["mean"] - drawn.parameters[key]) / posterior["sd"])
-    return found
-
-
-def log_bayes_factors(truth: str, rival: str, trades: int, runs: int) -> list[float]:
-    """Return the generating model's log Bayes factor against a rival, in each of several simulations."""
-    settings, found = configure({"truth": CASES[truth].model, "rival": CASES[rival].model}), []
-    for seed in range(runs):
-        drawn = simulate(settings, "truth", trades, parameters=CASES[truth].parameters, seed=seed)
-        models = stream(settings, drawn.ticks)
-        found.append(models["truth"]["log_evidence"] - models["rival"]["log_evidence"])
-    return found
-
-
-def _print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    print(f"\n### {title}\n")
-    for row in (header, ["---"] * len(header)):
-        print("|", " | ".join(row), "|")
-    for cells in rows:
-        print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
 def _report_table_2(runs: int = 10) -> None:
@@ -144,7 +46,7 @@ def _report_table_2(runs: int = 10) -> None:
             (name, f"{truth:g}", paper, "{mean:.4g} ({sd:.2g})".format(**ours[0]), f"{close} of {runs}")
         )
     header = ("Parameter", "Truth", "Paper (sd)", "First run (sd)", "Runs within two sds")
-    _print_table("Table 2: 50,000 simulated trades", header, rows)
+    print_section("Table 2: 50,000 simulated trades", header, rows)
     factors = [factor for _, factor in results]
     print(
         f"\nLog Bayes factor against c = 0: {math.log(TABLE_2_BAYES_FACTOR):.1f} in the paper; "
@@ -155,7 +57,7 @@ def _report_table_2(runs: int = 10) -> None:
 def _report_clustering_on_the_lattice(runs: int = 10) -> None:
     model = {"process": "lsde", "trade_clock": False, "clustering": [2, 4], "clustering_method": "lattice"}
     settings = configure({"lsde": model}, 0.125)
-    results = [_paper_models(settings, 50_000, seed)["lsde"]["parameters"] for seed in range(1, runs + 1)]
+    results = [paper_models(settings, 50_000, seed)["lsde"]["parameters"] for seed in range(1, runs + 1)]
     close = (
         f"{name} {sum(abs(each[name]['mean'] - truth) < 2 * each[name]['sd'] for each in results)}"
         for name, truth in (TABLE_2_TRUTH | TABLE_4_ESTIMATES).items()
@@ -182,12 +84,12 @@ def main() -> None:
     _report_clustering_on_the_lattice()
     ours = table_4()
     rows = [(name, paper, f"{ours[name]['mean']:.4f}") for name, paper in TABLE_4_ESTIMATES.items()]
-    _print_table("Table 4: clustering by relative frequency", ("Parameter", "Paper", "Here"), rows)
+    print_section("Table 4: clustering by relative frequency", ("Parameter", "Paper", "Here"), rows)
     title = "How often mean ± 1.645 sd covers the truth after 4,000 trades"
-    _print_table(title, ("Model", "Runs", "All", "Each parameter"), map(_coverage_row, CASES))
+    print_section(title, ("Model", "Runs", "All", "Each parameter"), map(_coverage_row, CASES))
     header = ("Generating model", "Rival", "Runs that favour the first", "Median log Bayes factor")
     choices = (_choice_row(*order) for pair in RIVALS for order in (pair, pair[::-1]))
-    _print_table("Bayes factors after 4,000 trades", header, choices)
+    print_section("Bayes factors after 4,000 trades", header, choices)
 
 
 if __name__ == "__main__":

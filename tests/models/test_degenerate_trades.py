@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from streamfilter import Engine
-from studies.streaming import CARRIED, static_settings, ticks_of
+from tests.support.static_runs import CARRIED, static_settings, ticks_of
 
 COUNT = 1200
 COVARIATES = ["change[1]", "log_duration[0]", "log_size[0]", CARRIED[0]]

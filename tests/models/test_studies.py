@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from studies import coverage, glarma, osv
+from tests.support.experiments import coverage, glarma, osv
 
 CASES = [(family, name) for family, each in coverage.FAMILIES.items() for name in each.cases]
 

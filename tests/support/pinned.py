@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from streamfilter import Engine
-from studies.streaming import static_settings
+from tests.support.static_runs import static_settings
 
 # Kernels work in float32, with polynomials that are good to about 1e-5.
 ROUNDING = 1e-5

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from studies.streaming import ticks_of
-from tests.models.ad import oracles
+from tests.support.oracles import ad as oracles
 from tests.support.pinned import ROUNDING, estimates_of, pin
+from tests.support.static_runs import ticks_of
 
 BARS = 40
 

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from scipy import special
 
-from studies.streaming import CARRIED, ticks_of
-from tests.models.ad import oracles
-from tests.models.ad.oracles import Latent
+from tests.support.oracles import ad as oracles
+from tests.support.oracles.ad import Latent
 from tests.support.pinned import (
     NEGLIGIBLE,
     ROUNDING,
@@ -16,6 +15,7 @@ from tests.support.pinned import (
     pin,
     rows_of,
 )
+from tests.support.static_runs import CARRIED, ticks_of
 
 X = CARRIED[0]
 # The intercept, the trials of an observation, and the state.

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import special
 
-from studies.streaming import CARRIED, moments, static_settings, stream, ticks_of
-from tests.models.ad import oracles
+from tests.support.oracles import ad as oracles
 from tests.support.pinned import ROUNDING, estimates_of, log_likelihoods, model_settings, pin, rows_of
+from tests.support.static_runs import CARRIED, moments, static_settings, stream, ticks_of
 
 X = CARRIED[0]
 VALUES = {"intercept": -1.0, X: 0.4, "phi": 0.65, "delta": 0.3}

@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 from streamfilter import simulate
-from studies import fm
+from tests.support.experiments import fm
 from tests.support.fm_runs import levels_and_waits, run, settings_of, ticks_of
 
 

@@ -8,9 +8,9 @@ from scipy import linalg, stats
 
 from streamfilter import simulate
 from streamfilter.models.fm.clustering import move_table
-from studies.fm import PAPER_PRICE, PAPER_WAIT, TABLE_2_TRUTH
-from studies.fm_reference import PlainFilter, noise_probability
+from tests.support.experiments.fm import PAPER_PRICE, PAPER_WAIT, TABLE_2_TRUTH
 from tests.support.fm_runs import levels_and_waits, run, settings_of, ticks_of
+from tests.support.oracles.fm import PlainFilter, noise_probability
 
 PURE = {"jump_probability": 1e-12, "trade_clock": False}
 # Under half the log of 3, the least Bayes factor that is worth a mention.

@@ -1,14 +1,10 @@
 import numpy as np
 import pytest
 
-from studies.streaming import CARRIED, ticks_of
-from tests.models.osv import oracles
-from tests.models.probit.oracles import log_likelihood
-from tests.support.pinned import NEGLIGIBLE, estimates_of, log_likelihoods, model_settings, pin, rows_of
+from tests.support.experiments.osv_filter import compare, describe, draw
+from tests.support.pinned import NEGLIGIBLE, estimates_of, pin
+from tests.support.static_runs import ticks_of
 
-X, Z = CARRIED[:2]
-CUTS = 0.9 * np.arange(6)
-REGRESSION = {"mean.intercept": 2.3, f"mean.{X}": -0.3, f"volatility.{Z}": 0.3}
 # φ, σ and ν.
 CASES = {
     "table 4": (0.9061, 0.223, None),
@@ -17,31 +13,6 @@ CASES = {
     "persistent": (0.98, 0.2, None),
     "heavy tails": (0.9, 0.3, 2.1),
 }
-
-
-def draw(case, count):
-    """Return the covariates, the categories, and the grid's forecasts and volatilities."""
-    generator = np.random.default_rng(1)
-    x, z = generator.normal(size=(2, count))
-    categories = oracles.draw(2.3 - 0.3 * x, 0.3 * z, *case, CUTS, generator)
-    return (x, z), categories, *oracles.grid_filter(2.3 - 0.3 * x, 0.3 * z, categories, *case, CUTS)
-
-
-def describe(case):
-    """Return the model's table and its parameters, but for the cutpoints."""
-    table = {"kind": "osvt" if case[2] else "osv", "mean_covariates": [X], "volatility_covariates": [Z]}
-    dynamics = {name: value for name, value in zip(("phi", "sigma", "nu"), case, strict=True) if value}
-    return table, REGRESSION | dynamics
-
-
-def compare(case, count, **more):
-    """Return the filter's log likelihood less the grid's."""
-    covariates, categories, forecasts, _ = draw(case, count)
-    table, values = describe(case)
-    values |= {f"cut{index}": cut for index, cut in enumerate(CUTS, 1)}
-    likelihood = model_settings(**table, **more).likelihood((1, 2, 3))
-    found = log_likelihoods(likelihood, values, rows_of(1, categories, *covariates))[0]
-    return found - log_likelihood(forecasts, categories)
 
 
 @pytest.mark.parametrize("case", CASES.values(), ids=CASES)

@@ -5,11 +5,11 @@ import pytest
 from scipy import special, stats
 
 from streamfilter import load_settings
-from studies.streaming import CARRIED, ticks_of
-from tests.models.probit import oracles
-from tests.support.pinned import ROUNDING, estimates_of, log_likelihoods, model_settings, pin, rows_of
+from tests.support.experiments.probit_filters import X, compare
+from tests.support.oracles import probit as oracles
+from tests.support.pinned import ROUNDING, estimates_of, pin
+from tests.support.static_runs import ticks_of
 
-X = CARRIED[0]
 # The mean of the regression, its sd, φ and the cutpoints.
 CASES = {
     "table 2": (0.15, 0.2, 0.1362, (0, 1.1231, 1.9593)),
@@ -17,20 +17,6 @@ CASES = {
     "persistent": (0.1, 0.3, 0.9, (0, 1.1, 2.0)),
     "alternating": (1.0, 0.3, -0.8, (0, 1.0, 2.0)),
 }
-
-
-def compare(case, count, copies=1, **table):
-    """Return the model's log likelihoods less the oracle's."""
-    intercept, slope, phi, cuts = case
-    generator = np.random.default_rng(1)
-    x = generator.normal(size=count)
-    means = intercept + slope * x
-    categories = oracles.draw(means, phi, cuts, generator)
-    likelihood = model_settings(covariates=[X], **table).likelihood(tuple(range(1, len(cuts) + 1)))
-    values = {"intercept": intercept, X: slope, "phi": phi}
-    values |= {f"cut{index}": cut for index, cut in enumerate(cuts, 1)}
-    exact = oracles.log_likelihood(oracles.aop_forecasts(means, categories, phi, cuts), categories)
-    return log_likelihoods(likelihood, values, rows_of(1, categories, x), copies) - exact
 
 
 def test_the_oracle_is_the_normal_probability_of_a_rectangle():

@@ -1,4 +1,4 @@
-"""What the studies of the IBIS models share: ticks from outcomes, a run of the engine, and a table."""
+"""Ticks made from outcomes, and runs of the engine that forget nothing."""
 
 from __future__ import annotations
 
@@ -43,9 +43,3 @@ def stream(settings: Settings, ticks: Mapping[str, Any]) -> dict[str, Any]:
 def moments(model: Mapping[str, Any], names: Iterable[str]) -> NDArray[np.float64]:
     """Return the posterior means, then the sds, of these parameters."""
     return np.array([[model["parameters"][name][key] for key in ("mean", "sd")] for name in names]).T
-
-
-def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Print a Markdown table under a heading."""
-    lines = ["| " + " | ".join(map(str, row)) + " |" for row in (header, ["---"] * len(header), *rows)]
-    print(f"### {title}\n", *lines, "", sep="\n", flush=True)
