@@ -1,17 +1,20 @@
 """Decide, from the past alone, whether each tick is a trade to learn from.
 
 Every tick is answered at once, so the first print of a real jump is rejected like a spike. The print that
-confirms it is accepted. A rejected tick reaches no model; the screen only remembers it for that purpose.
+confirms it is accepted. A rejected tick reaches no model; the cleaner only remembers it for that purpose.
 """
 
 from __future__ import annotations
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamfilter import ticks
 from streamfilter.numerics.compile import Floats, Integers, exact_kernel
+from streamfilter.state.layout import Buffer, Layout, Record
 from streamfilter.state.stateful import Stateful
 from streamfilter.ticks import BID, CONDITIONS, CORRECTION, ID, NO_ID, PRICE, SIDE, SIZE, TICK_SIZE, TS
 
@@ -42,15 +45,35 @@ REASONS = {
 _BAD_TIME, _BAD_PRICE, _BAD_SIZE, _BAD_SIDE, _BAD_TICK_SIZE, _BAD_QUOTE = range(6)
 _CORRECTION, _CONDITION, _MISSING_FIELD, _DUPLICATE, _LATE, _SPIKE = range(6, 12)
 
-_CLOCK, _EARLIER_CLOCK, _LATE_COUNT, _ID_COUNT, _FIELDS_SEEN, _ON_TRIAL, _SUSPECT_ID = range(7)
-_LAST_PRICE, _SUSPECT, _TYPICAL_MOVE = range(3)
-_GAP, _LATENESS, _DROPPED_CONDITIONS, _NEEDED_FIELDS, _FILTER_SPIKES = range(5)
+_SEEN = np.dtype(
+    [
+        ("clock", np.int64),  # the latest time accepted; −1 before the first
+        ("earlier_clock", np.int64),  # where the clock goes back to if the last trades prove to have strayed
+        ("late_count", np.int64),  # late ticks in a row
+        ("id_count", np.int64),
+        ("fields_seen", np.int64),  # a bit for each of ticks.FIELDS
+        ("on_trial", np.int64),  # trades still to agree with a leap of the clock
+        ("suspect_id", np.int64),
+        ("last_price", np.float64),
+        ("suspect_price", np.float64),  # of a spike that the next trade may confirm, else 0
+        ("typical_move", np.float64),
+    ]
+)
+Seen = Any  # a record of that type
+
+
+class Rules(NamedTuple):
+    """The settings, as kernels take them."""
+
+    session_gap: int  # nanoseconds
+    max_lateness: int  # nanoseconds
+    dropped_conditions: int  # a bit for each of ticks.CONDITION_CODES
+    needed_fields: int  # a bit for each of ticks.FIELDS
+    spike_filter: bool
 
 
 class Cleaner(Stateful):
-    """The cleaning rules for one symbol."""
-
-    persisted = ("counters", "prices", "ids")
+    """The cleaning rules for one symbol. It rejects ticks until the feed has sent the `needed_fields`."""
 
     def __init__(
         self,
@@ -62,14 +85,24 @@ class Cleaner(Stateful):
     ) -> None:
         gap, lateness = (int(min(seconds, 4e9) * 1e9) for seconds in (session_gap, max_lateness))
         needed = sum(1 << ticks.FIELDS.index(field) for field in needed_fields)
-        self._rules = np.array([gap, lateness, ticks.code_mask(drop_conditions), needed, spike_filter])
-        self.counters = np.array([-1, -1, 0, 0, 0, 0, NO_ID])
-        self.prices = np.zeros(3)
-        self.ids = np.full((2, REMEMBERED_IDS), NO_ID)  # and their times
+        self._rules = Rules(gap, lateness, ticks.code_mask(drop_conditions), needed, spike_filter)
+        self._seen = np.zeros(1, _SEEN)
+        self._seen[["clock", "earlier_clock", "suspect_id"]] = (-1, -1, NO_ID)
+        self._ids, self._id_times = np.full(REMEMBERED_IDS, NO_ID), np.full(REMEMBERED_IDS, NO_ID)
+
+    def layout(self) -> Layout:
+        return {
+            "seen": Record(self._seen, id_count=(0, math.inf)),
+            "ids": Buffer(self._ids, slot=REMEMBERED_IDS),
+            "id_times": Buffer(self._id_times, slot=REMEMBERED_IDS),
+        }
 
     def judge(self, marks: Integers, values: Floats, tick_size: float) -> tuple[Integers, Floats]:
-        """Return each tick's verdict, and the seconds since the trade before it (0 at a session's start)."""
-        return _judge(marks, values, tick_size, self._rules, self.counters, self.prices, self.ids)
+        """Return each tick's verdict, and the seconds since the trade before it (0 at a session's start).
+
+        `marks` and `values` are those of a `TickBatch`. `tick_size` is the configured one, or 0.
+        """
+        return _judge(marks, values, tick_size, self._rules, self._seen, self._ids, self._id_times)
 
 
 @exact_kernel
@@ -77,28 +110,29 @@ def _judge(
     marks: Integers,
     values: Floats,
     tick_size: float,
-    rules: Integers,
-    counters: Integers,
-    prices: Floats,
+    rules: Rules,
+    state: NDArray[np.void],
     ids: Integers,
+    id_times: Integers,
 ) -> tuple[Integers, Floats]:
+    seen = state[0]
     verdicts = np.empty(len(marks), dtype=np.int64)
     durations = np.zeros(len(marks))
     for row in range(len(marks)):
-        verdict = _inspect(marks[row], values[row], tick_size, rules, counters[_FIELDS_SEEN])
+        verdict = _inspect(marks[row], values[row], tick_size, rules, seen.fields_seen)
         if verdict == CONTINUES:
-            repeats = _is_duplicate(marks[row], rules[_GAP], counters[_ID_COUNT], ids)
-            verdict = _DUPLICATE if repeats else _place_in_time(marks[row, TS], rules, counters)
-        if verdict < 0 and rules[_FILTER_SPIKES]:
+            repeats = _is_duplicate(marks[row], rules.session_gap, seen.id_count, ids, id_times)
+            verdict = _DUPLICATE if repeats else _place_in_time(marks[row, TS], rules, seen)
+        if verdict < 0 and rules.spike_filter:
             stated = values[row, TICK_SIZE]
             grid = tick_size if tick_size > 0 else stated if stated > 0 else 0.0
-            if _is_spike(values[row, PRICE], marks[row, ID], grid, verdict == OPENS, counters, prices):
+            if _is_spike(values[row, PRICE], marks[row, ID], grid, verdict == OPENS, seen):
                 verdict = _SPIKE
         verdicts[row] = verdict
         if verdict == CONTINUES:
-            durations[row] = max(marks[row, TS] - counters[_CLOCK], 0) / 1e9
+            durations[row] = max(marks[row, TS] - seen.clock, 0) / 1e9
         if verdict < 0:
-            _accept(marks[row], values[row], verdict == OPENS, counters, prices, ids)
+            _accept(marks[row], values[row], verdict == OPENS, seen, ids, id_times)
     return verdicts, durations
 
 
@@ -111,7 +145,7 @@ def _fields_present(values: Floats) -> int:
 
 
 @exact_kernel
-def _inspect(marks: Integers, values: Floats, tick_size: float, rules: Integers, fields_seen: int) -> int:
+def _inspect(marks: Integers, values: Floats, tick_size: float, rules: Rules, fields_seen: int) -> int:
     """Judge what a tick says by itself."""
     price, stated = values[PRICE], values[TICK_SIZE]
     if marks[TS] < 0:
@@ -129,46 +163,46 @@ def _inspect(marks: Integers, values: Floats, tick_size: float, rules: Integers,
             return _BAD_QUOTE
     if not 0 <= marks[CORRECTION] <= 2:
         return _CORRECTION
-    if marks[CONDITIONS] & rules[_DROPPED_CONDITIONS]:
+    if marks[CONDITIONS] & rules.dropped_conditions:
         return _CONDITION
-    if rules[_NEEDED_FIELDS] & ~(fields_seen | _fields_present(values)):
+    if rules.needed_fields & ~(fields_seen | _fields_present(values)):
         return _MISSING_FIELD
     return CONTINUES
 
 
 @exact_kernel
-def _is_duplicate(marks: Integers, session_gap: int, remembered: int, ids: Integers) -> bool:
+def _is_duplicate(
+    marks: Integers, session_gap: int, remembered: int, ids: Integers, id_times: Integers
+) -> bool:
     # Some venues number each day's trades from one, so an id repeats only near its time.
     matches = 0
-    for slot in range(min(remembered, ids.shape[1]) if marks[ID] != NO_ID else 0):
-        matches += (ids[0, slot] == marks[ID]) & (abs(ids[1, slot] - marks[TS]) <= session_gap)
+    for slot in range(min(remembered, len(ids)) if marks[ID] != NO_ID else 0):
+        matches += (ids[slot] == marks[ID]) & (abs(id_times[slot] - marks[TS]) <= session_gap)
     return matches > 0
 
 
 @exact_kernel
-def _place_in_time(time: int, rules: Integers, counters: Integers) -> int:
-    if counters[_CLOCK] < 0:
+def _place_in_time(time: int, rules: Rules, seen: Seen) -> int:
+    if seen.clock < 0:
         for per_second in (1, 10**3, 10**6):
             if per_second * 10**9 < time < 2 * per_second * 10**9:  # this century, in another unit
                 return _BAD_TIME
-    if counters[_CLOCK] < 0 or time - counters[_CLOCK] > rules[_GAP]:
+    if seen.clock < 0 or time - seen.clock > rules.session_gap:
         return OPENS
-    if counters[_CLOCK] - time <= rules[_LATENESS]:
+    if seen.clock - time <= rules.max_lateness:
         return CONTINUES
-    if counters[_EARLIER_CLOCK] - time <= rules[_LATENESS]:
+    if seen.earlier_clock - time <= rules.max_lateness:
         # Only the last trade or few are ahead of this one, so they strayed. Undo what they did to the clock.
-        strayed_far = counters[_CLOCK] - time > rules[_GAP]
-        counters[_CLOCK] = time
+        strayed_far = seen.clock - time > rules.session_gap
+        seen.clock = time
         return OPENS if strayed_far else CONTINUES
-    counters[_LATE_COUNT] += 1
-    return _LATE if counters[_LATE_COUNT] < LATE_RUN else OPENS
+    seen.late_count += 1
+    return _LATE if seen.late_count < LATE_RUN else OPENS
 
 
 @exact_kernel
-def _is_spike(
-    price: float, trade: int, tick_size: float, opens: bool, counters: Integers, prices: Floats
-) -> bool:
-    last, suspect, typical = prices[_LAST_PRICE], prices[_SUSPECT], prices[_TYPICAL_MOVE]
+def _is_spike(price: float, trade_id: int, tick_size: float, opens: bool, seen: Seen) -> bool:
+    last, suspect, typical = seen.last_price, seen.suspect_price, seen.typical_move
     if not (tick_size or typical):
         tick_size = min(0.01, last / 10)  # until it has moved, a low price may be a penny stock's
     reach = max(
@@ -177,31 +211,31 @@ def _is_spike(
     if not last or abs(price - last) <= reach:
         return False
     near = suspect > 0 and abs(price - suspect) < abs(price - last) and abs(price / suspect - 1) < 0.2
-    resent = trade != NO_ID and trade == counters[_SUSPECT_ID]
-    prices[_SUSPECT], counters[_SUSPECT_ID] = price, trade
+    resent = trade_id != NO_ID and trade_id == seen.suspect_id
+    seen.suspect_price, seen.suspect_id = price, trade_id
     return resent or not near
 
 
 @exact_kernel
 def _accept(
-    marks: Integers, values: Floats, opens: bool, counters: Integers, prices: Floats, ids: Integers
+    marks: Integers, values: Floats, opens: bool, seen: Seen, ids: Integers, id_times: Integers
 ) -> None:
-    leaps = opens and marks[TS] > counters[_CLOCK] >= 0
-    if leaps or not counters[_ON_TRIAL]:
-        counters[_EARLIER_CLOCK] = min(counters[_CLOCK], marks[TS])
-    counters[_ON_TRIAL] = STRAY_RUN - 1 if leaps else max(counters[_ON_TRIAL] - 1, 0)
-    counters[_CLOCK] = marks[TS] if opens else max(counters[_CLOCK], marks[TS])
-    counters[_LATE_COUNT] = 0
-    counters[_FIELDS_SEEN] |= _fields_present(values)
+    leaps = opens and marks[TS] > seen.clock >= 0
+    if leaps or not seen.on_trial:
+        seen.earlier_clock = min(seen.clock, marks[TS])
+    seen.on_trial = STRAY_RUN - 1 if leaps else max(seen.on_trial - 1, 0)
+    seen.clock = marks[TS] if opens else max(seen.clock, marks[TS])
+    seen.late_count = 0
+    seen.fields_seen |= _fields_present(values)
     if marks[ID] != NO_ID:
-        slot = counters[_ID_COUNT] % ids.shape[1]
-        ids[0, slot], ids[1, slot] = marks[ID], marks[TS]
-        counters[_ID_COUNT] += 1
-    price, typical = values[PRICE], prices[_TYPICAL_MOVE]
-    move = 0.0 if opens else abs(price - prices[_LAST_PRICE])
+        slot = seen.id_count % len(ids)
+        ids[slot], id_times[slot] = marks[ID], marks[TS]
+        seen.id_count += 1
+    price, typical = values[PRICE], seen.typical_move
+    move = 0.0 if opens else abs(price - seen.last_price)
     if move and typical:
-        prices[_TYPICAL_MOVE] += 0.05 * (min(move, 4 * typical) - typical)
+        seen.typical_move += 0.05 * (min(move, 4 * typical) - typical)
     elif move:
         # A first move that needed confirming may be the way back from a bad print.
-        prices[_TYPICAL_MOVE] = min(move / 8, 0.02 * price) if prices[_SUSPECT] else move
-    prices[_LAST_PRICE], prices[_SUSPECT] = price, 0.0
+        seen.typical_move = min(move / 8, 0.02 * price) if seen.suspect_price else move
+    seen.last_price, seen.suspect_price = price, 0.0

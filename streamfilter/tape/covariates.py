@@ -17,20 +17,14 @@ import numpy as np
 from streamfilter.errors import nearest
 from streamfilter.numerics.compile import Floats, Integers, Singles, exact_kernel, kernel, subroutine
 from streamfilter.tape.scenarios import FIRST_SIZE, SIZES, WAITS
-from streamfilter.tape.series import (
-    COLUMNS,
-    LOG_DURATION,
-    LOG_SIZE,
-    OUTCOME_SERIES,
-    SERIES,
-    SIGN,
-    ZERO_DURATION,
-)
-from streamfilter.tape.trades import MAX_LAG, Past, Trades
+from streamfilter.tape.series import COLUMNS, SERIES
+from streamfilter.tape.trades import MAX_LAG, MOVE_ROW, SESSION_MOVES, SESSION_TRADES, TRADE_ROW, Past, Trades
 
 _TERM = re.compile(r"\s*(\w+)(@move)?\[(\d{1,6})(?::(\d{1,6}))?\]\s*", re.ASCII)
 # Known when a trade is explained, though not when it is forecast.
 _GIVEN = ("log_duration", "zero_duration", "log_size")
+_LOG_DURATION, _ZERO_DURATION, _LOG_SIZE = (COLUMNS[name] for name in _GIVEN)
+_SIGN = COLUMNS["sign"]
 
 
 class Term(NamedTuple):
@@ -40,6 +34,13 @@ class Term(NamedTuple):
     lag: int
     last_lag: int
     in_moves: bool
+    within_session: bool
+
+
+# Kernels take a design's distinct terms as records, and each covariate as the two terms that it multiplies.
+_TERM_RECORD = np.dtype([(name, np.int64) for name in Term._fields])
+_PAIR_RECORD = np.dtype([("left", np.uint32), ("right", np.uint32)])
+Records = Any
 
 
 def parse(covariate: str, given_sign: bool = False) -> list[Term]:
@@ -64,7 +65,7 @@ def _parse_term(text: str, given_sign: bool) -> Term:
         raise ValueError(f"{text!r} is not a rising range of lags from 1 or more")
     if lag == 0 and (in_moves or not (name in _GIVEN or (given_sign and name == "sign"))):
         raise ValueError(f"{text!r} would look ahead; lag 0 is only for {', '.join(_GIVEN)}")
-    return Term(COLUMNS[name], lag, last_lag, in_moves)
+    return Term(COLUMNS[name], lag, last_lag, in_moves, SERIES[name].within_session)
 
 
 def needed_fields(covariates: Iterable[str] | None) -> frozenset[str]:
@@ -85,16 +86,16 @@ class Design:
         self.names = tuple(covariates)
         parsed = [parse(covariate, given_sign) for covariate in covariates]
         terms = list(dict.fromkeys(term for covariate in parsed for term in covariate))
-        self._terms = np.array(terms, dtype=np.int64).reshape(-1, 4)
+        self._terms = np.array(terms, dtype=_TERM_RECORD)
         # A lone term is multiplied by the constant 1, which follows the terms.
-        pairs = [[*map(terms.index, covariate), len(terms)][:2] for covariate in parsed]
-        self._pairs: Any = np.array(pairs, dtype=np.uint32).reshape(-1, 2)
+        pairs = [(*map(terms.index, covariate), len(terms))[:2] for covariate in parsed]
+        self._pairs = np.array(pairs, dtype=_PAIR_RECORD)
         self._values = np.ones(len(terms) + 1, dtype=np.float32)
         given = {term.column for term in terms if term.lag == 0}
         self.scenarios = (
-            2 if SIGN in given else 1,
-            WAITS if given & {LOG_DURATION, ZERO_DURATION} else 1,
-            SIZES if LOG_SIZE in given else 1,
+            2 if _SIGN in given else 1,
+            WAITS if given & {_LOG_DURATION, _ZERO_DURATION} else 1,
+            SIZES if _LOG_SIZE in given else 1,
         )
 
     def observed(self, trades: Trades, leading: int = 0) -> Singles:
@@ -111,29 +112,35 @@ class Design:
         """Return (trades, scenarios, covariates) for the trade after each, with the size varying fastest."""
         rows = np.empty((len(trades), math.prod(self.scenarios), len(self.names)), dtype=np.float32)
         arrays = (self._terms, self._pairs, self._values)
-        _fill_upcoming(*trades.past, trades.outlook, *arrays, self.scenarios[1], self.scenarios[2], rows)
+        _, waits, sizes = self.scenarios
+        _fill_upcoming(*trades.past, trades.outlook, *arrays, waits, sizes, rows)
         return rows
 
 
 @subroutine
 def _look_up(
-    trades: Singles, moves: Singles, cursor: Integers, terms: Integers, ahead: bool, values: Singles
+    trades: Singles, moves: Singles, cursor: Integers, terms: Records, ahead: bool, values: Singles
 ) -> None:
     """Fetch each term's value, except those at lag 0 of a trade that is still ahead."""
     for index in range(len(terms)):
-        column, first, last, in_moves = terms[index, 0], terms[index, 1], terms[index, 2], terms[index, 3]
-        if column < OUTCOME_SERIES:
-            last = min(last, cursor[2 + in_moves])
+        term = terms[index]
+        column, in_moves, last = term.column, term.in_moves, term.last_lag
+        if term.within_session:
+            last = min(last, cursor[SESSION_MOVES if in_moves else SESSION_TRADES])
         total = np.float32(0)
-        for back in range(max(first, ahead), last + 1):
-            total += moves[cursor[1] - back, column] if in_moves else trades[cursor[0] - back, column]
+        for back in range(max(term.lag, ahead), last + 1):
+            total += (
+                moves[cursor[MOVE_ROW] - back, column]
+                if in_moves
+                else trades[cursor[TRADE_ROW] - back, column]
+            )
         values[index] = total
 
 
 @subroutine
-def _multiply(values: Singles, pairs: Integers, out: Singles) -> None:
+def _multiply(values: Singles, pairs: Records, out: Singles) -> None:
     for index in range(len(pairs)):
-        out[index] = values[pairs[index, 0]] * values[pairs[index, 1]]
+        out[index] = values[pairs[index].left] * values[pairs[index].right]
 
 
 @kernel
@@ -141,8 +148,8 @@ def _fill_observed(
     trades: Singles,
     moves: Singles,
     cursors: Integers,
-    terms: Integers,
-    pairs: Integers,
+    terms: Records,
+    pairs: Records,
     values: Singles,
     rows: Singles,
 ) -> None:
@@ -153,11 +160,11 @@ def _fill_observed(
 
 @exact_kernel
 def _suppose(column: int, rising: int, wait: float, log_size: float) -> float:
-    if column == SIGN:
+    if column == _SIGN:
         return 2.0 * rising - 1.0
-    if column == LOG_SIZE:
+    if column == _LOG_SIZE:
         return log_size
-    return math.log1p(wait) if column == LOG_DURATION else 1.0 * (wait == 0)
+    return math.log1p(wait) if column == _LOG_DURATION else 1.0 * (wait == 0)
 
 
 @kernel
@@ -166,8 +173,8 @@ def _fill_upcoming(
     moves: Singles,
     cursors: Integers,
     outlook: Floats,
-    terms: Integers,
-    pairs: Integers,
+    terms: Records,
+    pairs: Records,
     values: Singles,
     waits: int,
     sizes: int,
@@ -181,6 +188,6 @@ def _fill_upcoming(
                 outlook[row, FIRST_SIZE + scenario % sizes],
             )
             for index in range(len(terms)):
-                if terms[index, 1] == 0:
-                    values[index] = _suppose(terms[index, 0], scenario // (waits * sizes), wait, log_size)
+                if terms[index].lag == 0:
+                    values[index] = _suppose(terms[index].column, scenario // (waits * sizes), wait, log_size)
             _multiply(values, pairs, rows[row, scenario])

@@ -6,33 +6,63 @@ over an atom at zero and three quantiles of the recent waits, and over two quant
 
 from __future__ import annotations
 
+import math
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from streamfilter.numerics.compile import Flags, Floats, Singles, exact_kernel
+from streamfilter.state.layout import Buffer, Layout, Record
 from streamfilter.state.stateful import Stateful
 
 WAITS, SIZES = 4, 2
 _RECENT = 48
 _REFRESH = 8  # new values between two sorts
-# Columns of the outlook: the waits in seconds, their probabilities, and the equally likely log sizes.
-WAIT_COLUMNS, WEIGHT_COLUMNS = slice(0, WAITS), slice(WAITS, 2 * WAITS)
-FIRST_SIZE = 2 * WAITS
-_AFTER_WAIT, _AFTER_ZERO, _LAST_WAS_ZERO, _WAIT_COUNT, _SIZE_COUNT = range(5)
+_ZERO_RATE = 0.02  # at which the chance of a zero wait follows the trades
+# Columns of `Trades.outlook`: the waits in seconds, their probabilities, and the equally likely log sizes.
+_COLUMNS = (
+    *(f"{name}_{wait}" for name in ("wait", "weight") for wait in range(WAITS)),
+    *(f"log_size_{size}" for size in range(SIZES)),
+)
+FIRST_WEIGHT, FIRST_SIZE = _COLUMNS.index("weight_0"), _COLUMNS.index("log_size_0")
+WAIT_COLUMNS, WEIGHT_COLUMNS = slice(0, FIRST_WEIGHT), slice(FIRST_WEIGHT, FIRST_SIZE)
+_SEEN = np.dtype(
+    [
+        # Trades that share a time come in bursts, so the chance of a zero wait depends on the last wait.
+        ("zero_after_wait", np.float64),
+        ("zero_after_zero", np.float64),
+        ("last_was_zero", np.bool_),
+        ("wait_count", np.int64),
+        ("size_count", np.int64),
+    ],
+    align=True,
+)
 
 
 class Scenarios(Stateful):
     """The recent distribution of one symbol's waiting times and sizes."""
 
-    persisted = ("recent", "numbers", "current")
-
     def __init__(self) -> None:
-        self.recent = np.zeros((2, _RECENT))
-        self.numbers = np.array([0.3, 0.3, 0.0, 0.0, 0.0])
-        self.current = np.array([0.0, 1.0, 1.0, 1.0, *[0.0] * (WAITS + SIZES)])
+        self._seen = np.zeros(1, _SEEN)
+        self._seen["zero_after_wait"] = self._seen["zero_after_zero"] = 0.3
+        self._waits, self._log_sizes = np.zeros(_RECENT), np.zeros(_RECENT)
+        self._current = np.zeros(len(_COLUMNS))
+        self._current[1:WAITS] = 1.0
+
+    def layout(self) -> Layout:
+        return {
+            "seen": Record(self._seen, wait_count=(0, math.inf), size_count=(0, math.inf)),
+            "recent_waits": Buffer(self._waits, slot=_RECENT),
+            "recent_log_sizes": Buffer(self._log_sizes, slot=_RECENT),
+            "current": Buffer(self._current, column=_COLUMNS),
+        }
 
     def follow(self, durations: Floats, log_sizes: Singles, opens_session: Flags) -> Floats:
-        """Return the (trades, 2 × WAITS + SIZES) outlook just after each trade."""
-        return _follow(durations, log_sizes, opens_session, self.recent, self.numbers, self.current)
+        """Return the scenarios just after each trade, (trades, 2 × WAITS + SIZES), for `Trades.outlook`."""
+        return _follow(
+            durations, log_sizes, opens_session, self._seen, self._waits, self._log_sizes, self._current
+        )
 
 
 @exact_kernel
@@ -40,25 +70,28 @@ def _follow(
     durations: Floats,
     log_sizes: Singles,
     opens_session: Flags,
-    recent: Floats,
-    numbers: Floats,
+    state: NDArray[np.void],
+    recent_waits: Floats,
+    recent_log_sizes: Floats,
     current: Floats,
 ) -> Floats:
+    seen: Any = state[0]
     outlook = np.empty((len(durations), len(current)))
     for row, duration in enumerate(durations):
         if not opens_session[row]:
-            # Trades that share a time come in bursts, so the atom depends on the last wait.
-            context = _AFTER_ZERO if numbers[_LAST_WAS_ZERO] else _AFTER_WAIT
-            numbers[context] += 0.02 * ((duration == 0) - numbers[context])
-            numbers[_LAST_WAS_ZERO] = duration == 0
+            if seen.last_was_zero:
+                seen.zero_after_zero += _ZERO_RATE * ((duration == 0) - seen.zero_after_zero)
+            else:
+                seen.zero_after_wait += _ZERO_RATE * ((duration == 0) - seen.zero_after_wait)
+            seen.last_was_zero = duration == 0
         if duration > 0:
-            _remember(duration, int(numbers[_WAIT_COUNT]), recent[0], current[1:WAITS])
-            numbers[_WAIT_COUNT] += 1
-        _remember(float(log_sizes[row]), int(numbers[_SIZE_COUNT]), recent[1], current[FIRST_SIZE:])
-        numbers[_SIZE_COUNT] += 1
-        atom = numbers[_AFTER_ZERO if numbers[_LAST_WAS_ZERO] else _AFTER_WAIT]
+            _remember(duration, seen.wait_count, recent_waits, current[1:WAITS])
+            seen.wait_count += 1
+        _remember(float(log_sizes[row]), seen.size_count, recent_log_sizes, current[FIRST_SIZE:])
+        seen.size_count += 1
+        atom = seen.zero_after_zero if seen.last_was_zero else seen.zero_after_wait
         for wait in range(WAITS):
-            current[WAITS + wait] = (1 - atom) / (WAITS - 1) if wait else atom
+            current[FIRST_WEIGHT + wait] = (1 - atom) / (WAITS - 1) if wait else atom
         for column in range(len(current)):
             outlook[row, column] = current[column]
     return outlook

@@ -9,17 +9,16 @@ import numpy as np
 from streamfilter import ticks
 from streamfilter.numerics.compile import Floats, Integers, Singles, exact_kernel
 from streamfilter.tape.covariates import Design
-from streamfilter.tape.series import (
-    CARRIED,
-    LOG_DURATION,
-    LOG_SIZE,
-    SERIES,
-    SIGN,
-    ZERO_DURATION,
-    Steps,
-    extend_series,
+from streamfilter.tape.series import COLUMNS, SERIES, SERIES_AND_TALLIES, Steps, extend_series
+from streamfilter.tape.trades import (
+    CURSOR_COLUMNS,
+    MAX_LAG,
+    MOVE_ROW,
+    SESSION_MOVES,
+    SESSION_TRADES,
+    TRADE_ROW,
+    Past,
 )
-from streamfilter.tape.trades import MAX_LAG, Past
 
 _QUOTE_OFFSETS = ((ticks.BID, 0), (ticks.ASK, 1), (ticks.BID2, -1), (ticks.ASK2, 2))
 
@@ -55,16 +54,18 @@ class SyntheticTape:
         self._market = market
         self._row = 0
         series = np.zeros((MAX_LAG + len(market), len(SERIES)), dtype=np.float32)
-        series[MAX_LAG:, LOG_DURATION] = np.log1p(market.durations)
-        series[MAX_LAG:, ZERO_DURATION] = market.durations == 0
-        series[MAX_LAG:, LOG_SIZE] = np.nan_to_num(np.log(market.values[:, ticks.SIZE]))
-        self._past = Past(series, np.zeros_like(series), np.array([[MAX_LAG, MAX_LAG, 0, 0]]))
-        self._state = (np.zeros(len(SERIES)), np.zeros(CARRIED), np.zeros(len(ticks.FIELDS)))
+        series[MAX_LAG:, COLUMNS["log_duration"]] = np.log1p(market.durations)
+        series[MAX_LAG:, COLUMNS["zero_duration"]] = market.durations == 0
+        series[MAX_LAG:, COLUMNS["log_size"]] = np.nan_to_num(np.log(market.values[:, ticks.SIZE]))
+        cursors = np.zeros((1, CURSOR_COLUMNS), dtype=np.int64)
+        cursors[:, [TRADE_ROW, MOVE_ROW]] = MAX_LAG
+        self._past = Past(series, np.zeros_like(series), cursors)
+        self._latest, self._last_fields = np.zeros(len(SERIES_AND_TALLIES)), np.zeros(len(ticks.FIELDS))
         self.record(0)
 
     def covariates(self, design: Design, sign: int = 0) -> Singles:
         """Return the next trade's covariates. `sign` is its direction, for a design that is given it."""
-        self._past.trades[MAX_LAG + self._row, SIGN] = sign
+        self._past.trades[MAX_LAG + self._row, COLUMNS["sign"]] = sign
         return design.at_cursors(self._past, 1)[0]  # type: ignore[no-any-return]
 
     def record(self, outcome: int) -> None:
@@ -72,7 +73,14 @@ class SyntheticTape:
         market, row = self._market, self._row
         change = (1 if outcome > 0 else -1) * market.bins[abs(outcome) - 1] if outcome else 0
         market.levels[row] = market.levels[max(row - 1, 0)] + change
-        arrays = (market.levels, market.durations, market.values, *self._past, *self._state)
+        arrays = (
+            market.levels,
+            market.durations,
+            market.values,
+            *self._past,
+            self._latest,
+            self._last_fields,
+        )
         _record(row, change, outcome, market.tick_size, *arrays)
         self._row += 1
 
@@ -90,14 +98,16 @@ def _record(
     moves: Singles,
     cursors: Integers,
     latest: Floats,
-    carried: Floats,
-    fields: Floats,
+    last_fields: Floats,
 ) -> None:
     stop, cursor = row + 1, cursors[0]
     fill_prices(levels[row:stop], tick_size, values[row:stop])
     steps = Steps(np.array([change]), np.array([outcome]), durations[row:stop], np.array([row == 0]))
-    extend_series(steps, values[row:stop], tick_size, latest, carried, fields, series[cursor[0] :])
+    extend_series(steps, values[row:stop], tick_size, latest, last_fields, series[cursor[TRADE_ROW] :])
     for column in range(series.shape[1]):
-        moves[cursor[1], column] = series[cursor[0], column]
-    for index in range(4):
-        cursor[index] += index % 2 == 0 or change != 0
+        moves[cursor[MOVE_ROW], column] = series[cursor[TRADE_ROW], column]
+    cursor[TRADE_ROW] += 1
+    cursor[SESSION_TRADES] += 1
+    if change:
+        cursor[MOVE_ROW] += 1
+        cursor[SESSION_MOVES] += 1

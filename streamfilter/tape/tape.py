@@ -1,29 +1,47 @@
-"""Turn one symbol's ticks into trades: screen them, put them on the grid, and extend the series."""
+"""Turn one symbol's ticks into trades: clean them, put them on the grid, and extend the series."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from streamfilter.errors import MisfitSnapshotError
 from streamfilter.numerics.compile import Flags, Floats, Integers, Singles, exact_kernel
-from streamfilter.state.stateful import Stateful
-from streamfilter.tape.cleaning import OPENS, Cleaner
+from streamfilter.state.layout import COUNT, INTEGER, Array, Buffer, Layout, Record, Scalar, UpTo
+from streamfilter.state.stateful import Part, State, Stateful
+from streamfilter.tape.cleaning import MAX_PRICE, OPENS, Cleaner
+from streamfilter.tape.columns_by_name import ColumnsByName
 from streamfilter.tape.scenarios import Scenarios
-from streamfilter.tape.series import CARRIED, LOG_SIZE, SERIES, Steps, extend_series
+from streamfilter.tape.series import COLUMNS, SERIES, SERIES_AND_TALLIES, Steps, extend_series
 from streamfilter.tape.tick_size import TickSizeFinder, nearest_levels
-from streamfilter.tape.trades import MAX_LAG, Past, Trades
+from streamfilter.tape.trades import (
+    CURSOR_COLUMNS,
+    MAX_LAG,
+    MOVE_ROW,
+    SESSION_MOVES,
+    SESSION_TRADES,
+    TRADE_ROW,
+    Past,
+    Trades,
+)
 from streamfilter.ticks import FIELDS, PRICE, TICK_SIZE
 
 MAX_HELD = 1000  # trades kept for the models while the tick size is unknown
+# Columns of a table of accepted ticks.
+_ACCEPTED = (*FIELDS, "duration", "opens_session")
+_DURATION, _OPENS_SESSION = _ACCEPTED.index("duration"), _ACCEPTED.index("opens_session")
+_SESSION = np.dtype([("trades", np.int64), ("moves", np.int64)])  # how many it has had
 
 
 class Reading(NamedTuple):
     """What the tape made of a batch of ticks."""
 
-    verdicts: Integers  # for each tick; negative if accepted, else an index into the screen's REASONS
+    verdicts: Integers  # for each tick; negative if accepted, else an index into the cleaner's REASONS
     tick_sizes: Floats  # for each accepted tick; 0 while unknown
     runs: list[Trades]  # the first may begin with trades that were held back from earlier batches
 
@@ -31,38 +49,54 @@ class Reading(NamedTuple):
 class Tape(Stateful):
     """One symbol's trades."""
 
-    persisted = (
-        *("screen", "grid", "outlook", "accepted", "held", "last_price", "last_level", "last_tick_size"),
-        *("latest", "carried", "fields", "recent_trades", "recent_moves", "session_rows"),
-    )
-
-    def __init__(self, screen: Cleaner, tick_size: float | None, bins: Sequence[int]) -> None:
-        self.screen = screen
-        self.grid = TickSizeFinder(tick_size)
-        self.outlook = Scenarios()
+    def __init__(self, cleaner: Cleaner, tick_size: float | None, bins: Sequence[int]) -> None:
+        self._cleaner = cleaner
+        self._tick_size_finder = TickSizeFinder(tick_size)
+        self._scenarios = Scenarios()
         self._tick_size = tick_size or 0.0
         self._bins = np.array(bins, dtype=np.int64)
         self.accepted = 0
-        self.held: Floats = np.empty((0, len(FIELDS) + 2))  # the values, the duration, whether it opens
+        self.held: Floats = np.empty((0, len(_ACCEPTED)))
         self.last_price, self.last_level, self.last_tick_size = 0.0, 0, 0.0
-        self.latest = np.zeros(len(SERIES))
-        self.carried = np.zeros(CARRIED)
-        self.fields = np.zeros(len(FIELDS))
-        self.recent_trades = np.zeros((MAX_LAG, len(SERIES)), dtype=np.float32)
-        self.recent_moves = np.zeros((MAX_LAG, len(SERIES)), dtype=np.float32)
-        self.session_rows = np.zeros(2, dtype=np.int64)
+        self._last_fields = np.zeros(len(FIELDS))
+        self._latest = np.zeros(len(SERIES_AND_TALLIES))
+        self._recent_trades = np.zeros((MAX_LAG, len(SERIES)), dtype=np.float32)
+        self._recent_moves = np.zeros((MAX_LAG, len(SERIES)), dtype=np.float32)
+        self._session = np.zeros(1, _SESSION)
+
+    def layout(self) -> Layout:
+        return {
+            "cleaner": Part(self._cleaner),
+            "tick_size_finder": Part(self._tick_size_finder),
+            "scenarios": Part(self._scenarios),
+            "accepted": COUNT,
+            "held": Array(np.float64, trade=UpTo(MAX_HELD), column=_ACCEPTED),
+            "last_price": Scalar(float, 0, MAX_PRICE),
+            "last_level": INTEGER,
+            "last_tick_size": Scalar(float, 0),
+            "last_fields": Buffer(self._last_fields, field=FIELDS),
+            "latest": ColumnsByName(self._latest, SERIES_AND_TALLIES),
+            "recent_trades": ColumnsByName(self._recent_trades, list(SERIES), trade=MAX_LAG),
+            "recent_moves": ColumnsByName(self._recent_moves, list(SERIES), move=MAX_LAG),
+            "session": Record(self._session, trades=(0, math.inf), moves=(0, math.inf)),
+        }
+
+    def load(self, state: State) -> None:
+        super().load(state)
+        if len(self.held) > self.accepted:
+            raise MisfitSnapshotError("has more trades than were accepted").within("held")
 
     @property
     def likeliest_tick_size(self) -> float | None:
         """The tick size of the last trade, or the best guess if the models have yet to start."""
-        return self.last_tick_size or self.grid.best_guess
+        return self.last_tick_size or self._tick_size_finder.best_guess
 
     def read(self, marks: Integers, values: Floats) -> Reading:
         """Take the next ticks, as the `marks` and `values` of a `TickBatch`."""
-        verdicts, durations = self.screen.judge(marks, values, self._tick_size)
+        verdicts, durations = self._cleaner.judge(marks, values, self._tick_size)
         table = _accepted_rows(verdicts, values, durations)
         self.accepted += len(table)
-        tick_sizes = self.grid.follow(table[:, PRICE].copy(), table[:, TICK_SIZE].copy())
+        tick_sizes = self._tick_size_finder.follow(table[:, PRICE].copy(), table[:, TICK_SIZE].copy())
         runs: list[Trades] = []
         for start, stop in pairwise(_stretches(tick_sizes).tolist()):
             rows = table[start:stop]
@@ -77,7 +111,11 @@ class Tape(Stateful):
         return Reading(verdicts, tick_sizes, runs)
 
     def _describe(self, rows: Floats, tick_size: float, first_seq: int) -> Trades:
-        prices, durations, opens = rows[:, PRICE].copy(), rows[:, -2].copy(), rows[:, -1] > 0
+        prices, durations, opens = (
+            rows[:, PRICE].copy(),
+            rows[:, _DURATION].copy(),
+            rows[:, _OPENS_SESSION] > 0,
+        )
         if not self.last_tick_size:
             opens[0], durations[0] = True, 0.0
         if tick_size != self.last_tick_size:
@@ -87,22 +125,23 @@ class Tape(Stateful):
         self.last_price, self.last_level, self.last_tick_size = float(prices[-1]), int(levels[-1]), tick_size
 
         series = np.empty((MAX_LAG + len(rows), len(SERIES)), dtype=np.float32)
-        extend_series(steps, rows, tick_size, self.latest, self.carried, self.fields, series[MAX_LAG:])
+        extend_series(steps, rows, tick_size, self._latest, self._last_fields, series[MAX_LAG:])
         moves, cursors = _index_past(
-            series, steps.change, opens, self.recent_trades, self.recent_moves, self.session_rows
+            series, steps.change, opens, self._recent_trades, self._recent_moves, self._session
         )
-        outlook = self.outlook.follow(durations, series[MAX_LAG:, LOG_SIZE].copy(), opens)
+        outlook = self._scenarios.follow(durations, series[MAX_LAG:, COLUMNS["log_size"]].copy(), opens)
         return Trades(first_seq, tick_size, prices, levels, *steps, outlook, Past(series, moves, cursors))
 
 
 @exact_kernel
 def _accepted_rows(verdicts: Integers, values: Floats, durations: Floats) -> Floats:
+    """Return (accepted ticks, _ACCEPTED)."""
     accepted = np.flatnonzero(verdicts < 0)
-    table = np.empty((len(accepted), values.shape[1] + 2))
+    table = np.empty((len(accepted), len(_ACCEPTED)))
     for row, tick in enumerate(accepted):
         for field in range(values.shape[1]):
             table[row, field] = values[tick, field]
-        table[row, -2], table[row, -1] = durations[tick], verdicts[tick] == OPENS
+        table[row, _DURATION], table[row, _OPENS_SESSION] = durations[tick], verdicts[tick] == OPENS
     return table
 
 
@@ -144,26 +183,27 @@ def _index_past(
     opens: Flags,
     recent_trades: Singles,
     recent_moves: Singles,
-    session_rows: Integers,
+    state: NDArray[np.void],
 ) -> tuple[Singles, Integers]:
     """Put the earlier history before `series`, and return the `moves` and `cursors` of `Past`."""
+    session: Any = state[0]
     moves = np.empty((len(series), series.shape[1]), dtype=np.float32)
     _copy_rows(recent_trades, 0, MAX_LAG, series, 0)
     _copy_rows(recent_moves, 0, MAX_LAG, moves, 0)
-    cursors = np.empty((len(changes) + 1, 4), dtype=np.int64)
+    cursors = np.empty((len(changes) + 1, CURSOR_COLUMNS), dtype=np.int64)
     free = MAX_LAG
     for row in range(len(changes) + 1):
-        cursors[row, 0], cursors[row, 1] = MAX_LAG + row, free
-        cursors[row, 2], cursors[row, 3] = session_rows[0], session_rows[1]
+        cursors[row, TRADE_ROW], cursors[row, MOVE_ROW] = MAX_LAG + row, free
+        cursors[row, SESSION_TRADES], cursors[row, SESSION_MOVES] = session.trades, session.moves
         if row == len(changes):
             break
         if opens[row]:
-            session_rows[0] = session_rows[1] = 0
-        session_rows[0] += 1
+            session.trades = session.moves = 0
+        session.trades += 1
         if changes[row]:
             _copy_rows(series, MAX_LAG + row, 1, moves, free)
             free += 1
-            session_rows[1] += 1
+            session.moves += 1
     _copy_rows(series, len(changes), MAX_LAG, recent_trades, 0)
     _copy_rows(moves, free - MAX_LAG, MAX_LAG, recent_moves, 0)
     return moves[:free], cursors

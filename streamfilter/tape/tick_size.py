@@ -8,9 +8,14 @@ prints are forgiven. The cent is a special case: US shares print up to half thei
 
 from __future__ import annotations
 
+import math
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from streamfilter.numerics.compile import Floats, Integers, exact_kernel
+from streamfilter.state.layout import Buffer, Layout, Record
 from streamfilter.state.stateful import Stateful
 
 WINDOW = 64
@@ -20,70 +25,92 @@ _CENT = int(np.searchsorted(CANDIDATES, 0.01))
 # Tables often round binary fractions to four decimals.
 _TOLERANCES = np.array([1e-5 if each in _DECIMAL else 5.1e-5 / each for each in CANDIDATES])
 
-_TRADES, _FRESH, _CHOICE, _DECIDED = range(4)
-_STATED, _CENT_SHARE, _NEWEST, _OLDER, _LAST_CONFIGURED = range(5)
+_SEEN = np.dtype(
+    [
+        ("trades", np.int64),
+        ("fresh", np.int64),  # how many of their prices were fresh
+        ("choice", np.int64),  # the best candidate; −1 before the first price
+        ("decided", np.bool_),  # whether there is enough evidence to use it
+        ("stated", np.float64),  # the last tick size that a tick gave, else 0
+        ("cent_share", np.float64),  # of recent trades that were on a whole cent
+        ("newest", np.float64),  # the last two fresh prices
+        ("older", np.float64),
+        ("last_configured", np.float64),
+    ],
+    align=True,
+)
+# The ways in which a price can fit a candidate: it lies on that grid, and it does so at a new level.
+_FITS = ("on_grid", "new_level")
+_ON_GRID, _NEW_LEVEL = range(len(_FITS))
 
 
 class TickSizeFinder(Stateful):
     """The tick size of one symbol: configured, else stated by its ticks, else inferred."""
 
-    persisted = ("counters", "numbers", "fits", "fit_counts", "levels")
-
     def __init__(self, configured: float | None) -> None:
         self._configured = configured
-        self.counters = np.array([0, 0, -1, 0])
-        self.numbers = np.zeros(5)
-        # A bit for each candidate that holds a price, and one for each that holds it on a new level.
-        self.fits = np.zeros((2, WINDOW), dtype=np.int64)
-        self.fit_counts = np.zeros((2, len(CANDIDATES)), dtype=np.int64)
-        self.levels = np.zeros(len(CANDIDATES))
+        self._seen = np.zeros(1, _SEEN)
+        self._seen["choice"] = -1
+        self._fits = np.zeros((len(_FITS), WINDOW), dtype=np.int64)  # a bit for each candidate
+        self._fit_counts = np.zeros((len(_FITS), len(CANDIDATES)), dtype=np.int64)
+        self._levels = np.zeros(len(CANDIDATES))  # of the last price on each candidate's grid
+
+    def layout(self) -> Layout:
+        counts = dict.fromkeys(("trades", "fresh"), (0, math.inf))
+        return {
+            "seen": Record(self._seen, **counts, choice=(-1, len(CANDIDATES) - 1)),
+            "fits": Buffer(self._fits, fit=_FITS, slot=WINDOW),
+            "fit_counts": Buffer(self._fit_counts, fit=_FITS, candidate=len(CANDIDATES)),
+            "levels": Buffer(self._levels, candidate=len(CANDIDATES)),
+        }
 
     @property
     def best_guess(self) -> float | None:
         """The tick size now, even if too few prices have been seen to start the models."""
-        inferred = CANDIDATES[self.counters[_CHOICE]] if self.counters[_FRESH] > 1 else 0.0
-        return self._configured or float(self.numbers[_STATED] or inferred) or None
+        seen = self._seen[0]
+        inferred = CANDIDATES[seen["choice"]] if seen["fresh"] > 1 else 0.0
+        return self._configured or float(seen["stated"] or inferred) or None
 
     def follow(self, prices: Floats, stated: Floats) -> Floats:
-        """Return the tick size in force at each trade, 0 while it is unknown."""
+        """Return the tick size in force at each trade, 0 while it is unknown. All three are (trades,)."""
         if self._configured:
             # If the setting is taken away later, the models carry on with the last grid.
-            self.numbers[_LAST_CONFIGURED] = self._configured
+            self._seen["last_configured"] = self._configured
             return np.full(len(prices), self._configured)
-        return _follow(prices, stated, self.counters, self.numbers, self.fits, self.fit_counts, self.levels)
+        return _follow(prices, stated, self._seen, self._fits, self._fit_counts, self._levels)
 
 
 @exact_kernel
 def _follow(
     prices: Floats,
     stated: Floats,
-    counters: Integers,
-    numbers: Floats,
+    state: NDArray[np.void],
     fits: Integers,
     fit_counts: Integers,
     levels: Floats,
 ) -> Floats:
+    seen: Any = state[0]
     sizes = np.zeros(len(prices))
     for row, price in enumerate(prices):
         if stated[row] > 0:
-            numbers[_STATED] = stated[row]
-        if numbers[_STATED] > 0:
-            sizes[row] = numbers[_STATED]
+            seen.stated = stated[row]
+        if seen.stated > 0:
+            sizes[row] = seen.stated
             continue
-        counters[_TRADES] += 1
-        numbers[_CENT_SHARE] += (_holds(_CENT, price) - numbers[_CENT_SHARE]) / min(counters[_TRADES], 500)
-        if price != numbers[_NEWEST] and price != numbers[_OLDER]:
-            numbers[_OLDER], numbers[_NEWEST] = numbers[_NEWEST], price
-            _remember(price, counters[_FRESH] % WINDOW, fits, fit_counts, levels)
-            counters[_FRESH] += 1
-            cent_share = numbers[_CENT_SHARE] if price >= 1 else 0.0
-            counters[_CHOICE] = _choose(
-                fit_counts[0], fit_counts[1], counters[_FRESH], counters[_CHOICE], cent_share
+        seen.trades += 1
+        seen.cent_share += (_holds(_CENT, price) - seen.cent_share) / min(seen.trades, 500)
+        if price != seen.newest and price != seen.older:
+            seen.older, seen.newest = seen.newest, price
+            _remember(price, seen.fresh % WINDOW, fits, fit_counts, levels)
+            seen.fresh += 1
+            cent_share = seen.cent_share if price >= 1 else 0.0
+            seen.choice = _choose(
+                fit_counts[_ON_GRID], fit_counts[_NEW_LEVEL], seen.fresh, seen.choice, cent_share
             )
-        fresh, trades = counters[_FRESH], counters[_TRADES]
+        fresh, trades = seen.fresh, seen.trades
         if fresh >= 12 or (fresh >= 4 and trades >= 50) or (fresh >= 2 and trades >= 100):
-            counters[_DECIDED] = 1
-        sizes[row] = CANDIDATES[counters[_CHOICE]] if counters[_DECIDED] else numbers[_LAST_CONFIGURED]
+            seen.decided = True
+        sizes[row] = CANDIDATES[seen.choice] if seen.decided else seen.last_configured
     return sizes
 
 
@@ -111,15 +138,15 @@ def _remember(price: float, slot: int, fits: Integers, fit_counts: Integers, lev
 def _choose(
     fit_counts: Integers, level_changes: Integers, fresh: int, current: int, cent_share: float
 ) -> int:
-    seen = min(fresh, WINDOW)
+    window = min(fresh, WINDOW)
     best = 0
     holds_all = 0
     for candidate in range(1, len(CANDIDATES)):
-        if fit_counts[candidate] == seen:
+        if fit_counts[candidate] == window:
             holds_all = candidate
         ratio = CANDIDATES[candidate] / CANDIDATES[best]
         # Leaving the present grid takes more evidence than staying on it, so that it does not flap.
-        leniency = 0.0 if seen < 12 else 1.5 if candidate <= current else 0.5
+        leniency = 0.0 if window < 12 else 1.5 if candidate <= current else 0.5
         strays = leniency * (0.05 if ratio < 3 else 0.15 if ratio < 6 else 0.25)
         adopt = fit_counts[candidate] >= max((1 - strays) * fit_counts[best], 1)
         if candidate == _CENT:

@@ -10,6 +10,10 @@ from streamfilter.tape.scenarios import WAIT_COLUMNS, WEIGHT_COLUMNS
 from streamfilter.tape.series import COLUMNS
 
 MAX_LAG = 16
+# Columns of `Past.cursors`: the next free row of `trades` and of `moves`, then how many of the rows before
+# each belong to the present session.
+CURSOR_COLUMNS = 4
+TRADE_ROW, MOVE_ROW, SESSION_TRADES, SESSION_MOVES = range(CURSOR_COLUMNS)
 
 
 class Past(NamedTuple):
@@ -17,9 +21,7 @@ class Past(NamedTuple):
 
     trades: Singles  # (MAX_LAG + trades, series)
     moves: Singles  # (MAX_LAG + trades that moved the price, series)
-    # (trades + 1, 4). Row i describes the moment before trade i: the next free row of `trades` and of
-    # `moves`, then how many of the rows before each belong to the present session.
-    cursors: Integers
+    cursors: Integers  # (trades + 1, CURSOR_COLUMNS); row i is the moment before trade i
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,7 +36,7 @@ class Trades:
     outcome: Integers  # the change in bins; 0 where a session opens, and then not an observation
     duration: Floats  # seconds since the trade before; 0 where a session opens
     opens_session: Flags
-    outlook: Floats
+    outlook: Floats  # (trades, columns): scenarios for the next trade's wait and size
     past: Past
 
     def __len__(self) -> int:
@@ -60,7 +62,7 @@ class Trades:
 
     def series(self, name: str) -> Singles:
         """Return the value of a covariate's series just after each trade."""
-        return self.past.trades[:, COLUMNS[name]].take(self.past.cursors[:-1, 0])
+        return self.past.trades[:, COLUMNS[name]].take(self.past.cursors[:-1, TRADE_ROW])
 
     @property
     def next_waits(self) -> Floats:
