@@ -14,7 +14,7 @@ import numpy as np
 from river import linear_model, optim, preprocessing
 
 from benchmarks.common import sample_ticks
-from replay.report.forecast_skill import Judge
+from replay.report.forecast_skill import ForecastSkill
 from streamfilter import Engine, load_settings
 from streamfilter.engine.symbol import make_tape
 from streamfilter.models.counts.contexts import COVARIATES
@@ -109,7 +109,7 @@ def measure(ticks: TickBatch) -> dict[str, float]:
     sheet, scored = run.sheet, seqs >= BURN_IN
     rows = seqs[scored] - run.first_seq
     ours = -(sheet.log_score[rows] - sheet.log_score[rows - 1]).mean(axis=0)
-    gains = Judge(len(ours), OUTCOMES).gains(sheet)[:, 0]
+    gains = ForecastSkill(len(ours), OUTCOMES).gains(sheet)[:, 0]
     peers = {"River": online_softmax(inputs, outcomes), "LightGBM": boosted_trees(inputs, outcomes)}
     return {
         "Markov": ours[0] + (gains[rows] - gains[rows - 1]).mean(),

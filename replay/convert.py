@@ -13,9 +13,10 @@ from typing import IO, TYPE_CHECKING, Annotated, cast
 
 from cyclopts import Parameter
 
-from replay.files import replacing, safe_cells
 from replay.reading import ReadOptions, read_ticks
+from replay.spreadsheets import safe_cells
 from streamfilter.errors import InputError, StreamfilterError, printable
+from streamfilter.files import replacing
 
 if TYPE_CHECKING:
     import polars as pl

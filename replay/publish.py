@@ -59,8 +59,8 @@ def publish(
         A TOML file, of which the [service] table is used.
     """
     from streamfilter.config.loading import load_settings
+    from streamfilter.service import logs
     from streamfilter.service.kafka.clients import Cluster
-    from streamfilter.service.operations import logs
 
     for flag, value in (("--speed", speed), ("--max-pause", max_pause)):
         if not value >= 0:

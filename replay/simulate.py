@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Parameter
 
-from replay.command import STANDARD_OUTPUT, Configuration
 from replay.convert import write_ticks
-from replay.files import replacing
+from replay.flags import STANDARD_OUTPUT, Configuration
 from streamfilter.errors import InputError, SettingsError, nearest, printable
+from streamfilter.files import replacing
 from streamfilter.messages import MAX_SYMBOL_LENGTH, parse_time
 
 if TYPE_CHECKING:

@@ -113,8 +113,8 @@ def tail(
         Stop after this many JSON lines.
     """
     from streamfilter.config.loading import load_settings
+    from streamfilter.service import logs
     from streamfilter.service.kafka.clients import Cluster
-    from streamfilter.service.operations import logs
     from streamfilter.service.tail import print_lines, show_table
 
     service = load_settings(config, service={"bootstrap": bootstrap, "output_topic": topic}).service

@@ -2,51 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import asdict, dataclass
-from pathlib import Path
 from typing import Annotated
 
 from cyclopts import Parameter
 
-from replay.command import STANDARD_OUTPUT, Configuration
+from replay.fitting.outputs import FitOutputs
+from replay.flags import Configuration
 from replay.reading import ReadOptions
 from streamfilter.calibration.options import FitOptions
-from streamfilter.errors import InputError
-
-
-@Parameter(name="*", group="Output")
-@dataclass(frozen=True, kw_only=True)
-class FitOutputs:
-    """What a fit writes."""
-
-    out: Annotated[Path | None, Parameter(allow_leading_hyphen=True)] = None
-    """The fit as JSON, which a model's `prior` setting can name; - is stdout."""
-
-    draws: Path | None = None
-    """The draws as NetCDF, for arviz.from_netcdf."""
-
-    report: Path | None = None
-    """One HTML page of traces and densities, which opens offline."""
-
-    volatility: Path | None = None
-    """OSV's smoothed volatility at each trade, as CSV."""
-
-    def files(self) -> list[Path]:
-        """Return the paths that are not stdout."""
-        return [path for path in asdict(self).values() if path not in (None, STANDARD_OUTPUT)]
-
-    def check(self, inputs: Iterable[Path | None]) -> None:
-        """Refuse a name that is missing, given twice, or that of a file which is being read."""
-        uses = {path.resolve(): "being read" for path in inputs if path}
-        for name, path in asdict(self).items():
-            if path is None or (name, path) == ("out", STANDARD_OUTPUT):
-                continue
-            if path == STANDARD_OUTPUT or path.name.startswith("--"):
-                raise InputError(f"--{name} needs the name of a file")
-            if path.resolve() in uses:
-                raise InputError(f"{path} is also {uses[path.resolve()]}; choose another --{name}")
-            uses[path.resolve()] = f"--{name}"
 
 
 def fit(
@@ -56,7 +19,7 @@ def fit(
     model: Annotated[str, Parameter(group="Models")],
     configuration: Configuration = Configuration(),  # noqa: B008
     options: Annotated[FitOptions, Parameter(name="*", group="Sampling")] = FitOptions(),  # noqa: B008
-    outputs: FitOutputs = FitOutputs(),
+    outputs: FitOutputs = FitOutputs(),  # noqa: B008
     reading: ReadOptions = ReadOptions(),  # noqa: B008
     quiet: Annotated[bool, Parameter(negative=())] = False,
 ) -> None:
@@ -72,6 +35,6 @@ def fit(
         Show neither the progress nor the table. Warnings are always shown.
     """
     outputs.check([configuration.config])
-    from replay.fitting.driver import Request, run
+    from replay.fitting.driver import FitRequest, run
 
-    run(Request(files, reading, configuration.load(reading.tick_size), model, options, outputs, quiet))
+    run(FitRequest(files, reading, configuration.load(reading.tick_size), model, options, outputs, quiet))

@@ -10,21 +10,22 @@ from typing import NamedTuple
 
 import polars as pl
 
-from replay.command import STANDARD_OUTPUT
-from replay.files import replacing, safe_cell
-from replay.fitting.command import FitOutputs
-from replay.fitting.terminal import Display, print_tables
+from replay.console import ProgressDisplay, plain_console
+from replay.fitting.outputs import FitOutputs
+from replay.fitting.terminal import fit_display, print_tables
+from replay.flags import STANDARD_OUTPUT
 from replay.reading import ReadOptions, read_ticks
-from replay.running.terminal import plain_console
+from replay.spreadsheets import safe_cell
 from streamfilter.calibration import Fit, FitOptions, fit
 from streamfilter.calibration.fitting import check_size, choose_method
 from streamfilter.config.settings import Settings
 from streamfilter.engine.warmup import announcing_compiles
 from streamfilter.errors import SettingsError
+from streamfilter.files import replacing
 from streamfilter.models.osv import OsvSettings
 
 
-class Request(NamedTuple):
+class FitRequest(NamedTuple):
     """The command's arguments."""
 
     files: list[str]
@@ -36,9 +37,9 @@ class Request(NamedTuple):
     quiet: bool
 
 
-def run(request: Request) -> None:
+def run(request: FitRequest) -> None:
     """Fit the model. No output takes its name until all of them are written."""
-    outputs, display = request.outputs, Display(request.quiet)
+    outputs, display = request.outputs, fit_display(request.quiet)
     _refuse_early(request)
     with ExitStack() as stack:
         targets = {path: stack.enter_context(replacing(path)) for path in outputs.files()}
@@ -53,7 +54,7 @@ def run(request: Request) -> None:
         display.say(f"warning: {warning}")
 
 
-def _refuse_early(request: Request) -> None:
+def _refuse_early(request: FitRequest) -> None:
     """Say now what would otherwise be found out after the wait."""
     settings, name, outputs = request.settings, request.model, request.outputs
     own = next((each for each in (settings, *settings.symbols.values()) if name in each.models), settings)
@@ -66,7 +67,7 @@ def _refuse_early(request: Request) -> None:
         import replay.fitting.page  # noqa: F401  (for the sake of a missing extra)
 
 
-def _read_and_fit(request: Request, display: Display) -> Fit:
+def _read_and_fit(request: FitRequest, display: ProgressDisplay) -> Fit:
     outputs = request.outputs
     with read_ticks(request.files, request.reading, display.say) as stream:
         outputs.check(stream.paths)

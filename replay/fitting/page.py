@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from replay.fitting import table
-from replay.report.page import Chart, Section, Table, Trace, View, render_page
+from replay.report.page import Chart, PageSection, PageTable, Trace, View, render_page
 from replay.report.traces import colour, line
 from streamfilter.calibration.results import Fit, Marginal, SymbolFit, Volatility, arviz
 from streamfilter.numerics.compile import Floats
@@ -26,21 +26,21 @@ def fit_page(result: Fit) -> str:
 def _view(result: Fit, symbol: str, with_charts: bool) -> View:
     fit = result.symbols[symbol]
     notes = [*fit.warnings, *(f"{other} was not fitted: {why}" for other, why in result.refusals.items())]
-    warnings = [Table("", ["warning"], [[each] for each in notes], size="wide")] if notes else []
-    estimates = Table("", table.headings(fit, result.method), table.rows(fit.parameters), size="wide")
-    sections = [Section("Warnings", warnings), Section("Parameters", [estimates])]
+    warnings = [PageTable("", ["warning"], [[each] for each in notes], size="wide")] if notes else []
+    estimates = PageTable("", table.headings(fit, result.method), table.rows(fit.parameters), size="wide")
+    sections = [PageSection("Warnings", warnings), PageSection("Parameters", [estimates])]
     if with_charts:
         sections += [
-            Section("Smoothed volatility", [_path(fit.volatility)] if fit.volatility else []),
+            PageSection("Smoothed volatility", [_path(fit.volatility)] if fit.volatility else []),
             *_charts(fit),
         ]
     return View(symbol, sections, table.facts(fit))
 
 
-def _charts(fit: SymbolFit) -> list[Section]:
+def _charts(fit: SymbolFit) -> list[PageSection]:
     if not fit.draws:
         marginals = [_marginal(name, each) for name, each in fit.parameters.items() if each.values]
-        return [Section("Marginals on the lattice", marginals)]
+        return [PageSection("Marginals on the lattice", marginals)]
     sections = []
     for title in fit.parts:
         own = {name: draws for name, draws in fit.draws.items() if _part_of(name, fit) == title}
@@ -49,7 +49,7 @@ def _charts(fit: SymbolFit) -> list[Section]:
         ]
         folded = fit.converged and len(own) > _CHARTS_UNFOLDED
         sections.append(
-            Section(f"Chains of {title}", panels, "One colour for each chain. They should agree.", folded)
+            PageSection(f"Chains of {title}", panels, "One colour for each chain. They should agree.", folded)
         )
     return sections
 

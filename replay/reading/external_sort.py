@@ -35,7 +35,7 @@ class _Page(NamedTuple):
     implied: dict[str, pl.Expr]
 
 
-class Spool:
+class ExternalSort:
     """Takes rows with `ts`, `line` and `ORDER`, and gives them back sorted by `ORDER`."""
 
     def __init__(self) -> None:

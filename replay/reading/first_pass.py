@@ -1,4 +1,4 @@
-"""The first pass: reading every source into a spool of trades and a spool of quotes."""
+"""The first pass: reading every source into one external sort of trades and another of quotes."""
 
 from __future__ import annotations
 
@@ -11,16 +11,16 @@ from pathlib import Path
 import polars as pl
 
 from replay.reading.chunks import TICK_SCHEMA
-from replay.reading.external_sort import Spool
+from replay.reading.external_sort import ExternalSort
 from replay.reading.formats.detection import open_table
 from replay.reading.formats.lobster import LobsterBook
-from replay.reading.formats.tables import SAMPLE_ROWS, Table
 from replay.reading.layouts import find_layout
 from replay.reading.numbers import Numbers
 from replay.reading.options import ReadOptions
 from replay.reading.rows import Rows
 from replay.reading.selection import Selection, symbols_in
 from replay.reading.sources import Source, open_sources
+from replay.reading.tables import SAMPLE_ROWS, Table
 from replay.reading.time.dates import date_in_name
 from replay.reading.time.ordering import Ordering
 from replay.reading.vendors import LOBSTER, is_lobster_book
@@ -30,10 +30,10 @@ _FILES_NAMED_IN_A_NOTE = 3
 
 
 @dataclass
-class Gathered:
-    """The rows of one kind, trades or quotes. Their `file` is a position in `Gatherer.files`."""
+class CollectedRows:
+    """The rows of one kind, trades or quotes. Their `file` is a position in `FirstPass.files`."""
 
-    spool: Spool = field(default_factory=Spool)
+    sorter: ExternalSort = field(default_factory=ExternalSort)
     schema: dict[str, pl.DataType] = field(default_factory=dict)
     symbols: set[str] = field(default_factory=set)
     names_symbols: bool = True
@@ -43,14 +43,14 @@ class Gathered:
         for name, kind in rows.schema.items():
             if name in TICK_SCHEMA and self.schema.get(name) != pl.String:
                 self.schema[name] = kind
-        self.spool.add(rows)
+        self.sorter.add(rows)
 
 
-class Gatherer:
+class FirstPass:
     """Reads files one at a time, and decides everything for each by itself."""
 
     def __init__(self, options: ReadOptions, note: Callable[[str], None]) -> None:
-        self.trades, self.quotes = Gathered(), Gathered()
+        self.trades, self.quotes = CollectedRows(), CollectedRows()
         self.selection = Selection(options)
         self.files: list[str] = []
         self._options = options

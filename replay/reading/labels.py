@@ -9,8 +9,8 @@ from dataclasses import replace
 import polars as pl
 
 from replay.reading.columns import plain
-from replay.reading.formats.tables import Table, as_text, mapped, words
 from replay.reading.numbers import ABSENT
+from replay.reading.tables import Table, as_text, mapped, words
 from replay.reading.vendors import CLEAN, TRUTHS, Layout
 
 # TAQ's correction codes for a cancelled trade and for the record of a correction.

@@ -8,8 +8,8 @@ from dataclasses import replace
 import polars as pl
 
 from replay.reading.columns import TIME_PARTS, chosen_roles, roles_by_name
-from replay.reading.formats.tables import Table
 from replay.reading.options import ReadOptions
+from replay.reading.tables import Table
 from replay.reading.vendors import Layout, vendor_layout
 from streamfilter.errors import InputError
 

@@ -9,7 +9,7 @@ from fractions import Fraction
 import numpy as np
 import polars as pl
 
-from replay.reading.formats.tables import as_text
+from replay.reading.tables import as_text
 from streamfilter.errors import InputError
 
 ABSENT = ["", "na", "n/a", "#n/a", "nan", "null", "none", "nat", "-", ".", "\\n"]

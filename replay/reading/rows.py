@@ -8,18 +8,18 @@ from typing import Any
 
 import polars as pl
 
-from replay.files import original_cells
 from replay.reading import labels
 from replay.reading.chunks import BOOK, NUMBERS
 from replay.reading.columns import TIME_PARTS, chosen_roles
 from replay.reading.formats.databento import with_book_after_trades
 from replay.reading.formats.lobster import LobsterBook
-from replay.reading.formats.tables import FAULT_SCHEMA, Block, Table, as_text, distinct, words
 from replay.reading.numbers import ABSENT, Numbers, divided
 from replay.reading.options import ReadOptions
+from replay.reading.tables import FAULT_SCHEMA, Block, Table, as_text, distinct, words
 from replay.reading.time.dates import without_dates
 from replay.reading.time.times import Times
 from replay.reading.vendors import CLEAN, DATABENTO, Layout
+from replay.spreadsheets import original_cells
 from streamfilter.errors import InputError
 
 _PRICES = ("price", "bid", "ask", "bid2", "ask2")

@@ -9,7 +9,7 @@ from typing import Self
 import polars as pl
 
 from replay.reading.chunks import BOOK, TICK_SCHEMA, Chunk, UnreadRow
-from replay.reading.first_pass import Gatherer
+from replay.reading.first_pass import FirstPass
 from replay.reading.options import ReadOptions
 from replay.reading.quotes import QuoteMatcher, Signer
 from replay.reading.sources import find_paths
@@ -37,18 +37,18 @@ class TickStream:
     def __init__(self, sources: Sequence[str], options: ReadOptions, note: Callable[[str], None]) -> None:
         self._options = options
         self._note: Callable[[str], None] = lambda message: note(printable(message))
-        self._gatherer = Gatherer(options, self._note)
-        self._trades, self._quotes = self._gatherer.trades, self._gatherer.quotes
+        self._first_pass = FirstPass(options, self._note)
+        self._trades, self._quotes = self._first_pass.trades, self._first_pass.quotes
         try:
             self._gather(sources)
         except BaseException:
             self.close()
             raise
-        self._signs = bool(self._quotes.spool.rows) if options.sign is None else options.sign
+        self._signs = bool(self._quotes.sorter.rows) if options.sign is None else options.sign
         if self._signs:
             self._note("trades without a side get one by the Lee-Ready rule; --no-sign leaves them without")
         self.schema = self._schema()
-        self.total = min(self._trades.spool.rows, options.limit or self._trades.spool.rows)
+        self.total = min(self._trades.sorter.rows, options.limit or self._trades.sorter.rows)
         self.progress = 0.0
 
     def __enter__(self) -> Self:
@@ -58,16 +58,16 @@ class TickStream:
         self.close()
 
     def close(self) -> None:
-        self._trades.spool.close()
-        self._quotes.spool.close()
+        self._trades.sorter.close()
+        self._quotes.sorter.close()
 
     def __iter__(self) -> Iterator[Chunk]:
         matcher, signer = self._matcher(), Signer()
-        files = pl.Series(self._gatherer.files, dtype=pl.String)
+        files = pl.Series(self._first_pass.files, dtype=pl.String)
         wanted, done = self.total, 0
-        for rows in self._trades.spool:
+        for rows in self._trades.sorter:
             done += rows.height
-            rows = self._gatherer.selection.finish(rows).head(wanted)
+            rows = self._first_pass.selection.finish(rows).head(wanted)
             wanted -= rows.height
             if rows.is_empty():
                 continue
@@ -75,7 +75,7 @@ class TickStream:
             if trades.height:
                 trades = matcher.match(trades) if matcher else trades
                 trades = signer.sign(trades) if self._signs else trades
-            self.progress = max(done / self._trades.spool.rows, 1 - wanted / self.total)
+            self.progress = max(done / self._trades.sorter.rows, 1 - wanted / self.total)
             yield Chunk(self._conformed(trades), trades.select(*_ORIGINS), unread)
             if not wanted:
                 break
@@ -93,12 +93,12 @@ class TickStream:
         taken = {Path(path).resolve() for path in quote_paths}
         trade_paths = [path for path in find_paths(sources, self._note) if Path(path).resolve() not in taken]
         self.paths = [Path(path) for path in trade_paths + quote_paths if path != "-"]
-        self._gatherer.gather(trade_paths, quote_paths)
-        self._gatherer.selection.settle(self._note)
-        if self._trades.spool.rows:
+        self._first_pass.gather(trade_paths, quote_paths)
+        self._first_pass.selection.settle(self._note)
+        if self._trades.sorter.rows:
             self._by_symbol = self._matches_by_symbol()
             return
-        if self._quotes.spool.rows and not self._gatherer.files:
+        if self._quotes.sorter.rows and not self._first_pass.files:
             raise InputError(
                 f"{sources[0]} has quotes but no trades; pass those too, or --columns price=NAME"
             )
@@ -118,7 +118,7 @@ class TickStream:
         one_each = len(trades.symbols) == len(quotes.symbols) == 1
         if not quotes.symbols or (one_each and not (trades.names_symbols and quotes.names_symbols)):
             return False
-        if quotes.symbols.isdisjoint(trades.symbols | self._gatherer.selection.named):
+        if quotes.symbols.isdisjoint(trades.symbols | self._first_pass.selection.named):
             raise InputError(
                 printable(
                     f"the quotes are of {', '.join(sorted(quotes.symbols)[:5])} and the trades of "
@@ -128,15 +128,15 @@ class TickStream:
         return True
 
     def _matcher(self) -> QuoteMatcher | None:
-        if not self._quotes.spool.rows:
+        if not self._quotes.sorter.rows:
             return None
         fields = [field for field in BOOK if field in self._quotes.schema]
         lag = round(self._options.quote_lag * SECOND)
-        return QuoteMatcher(self._quotes.spool, fields, lag, by_symbol=self._by_symbol)
+        return QuoteMatcher(self._quotes.sorter, fields, lag, by_symbol=self._by_symbol)
 
     def _schema(self) -> dict[str, pl.DataType]:
         fields = set(self._trades.schema)
-        if self._quotes.spool.rows:
+        if self._quotes.sorter.rows:
             fields = fields - set(BOOK) | set(BOOK) & set(self._quotes.schema)
         fields |= {
             name for name, added in (("side", self._signs), ("tick_size", self._options.tick_size)) if added
@@ -146,7 +146,7 @@ class TickStream:
         }
 
     def _conformed(self, trades: pl.DataFrame) -> pl.DataFrame:
-        if not self._gatherer.selection.is_settled:
+        if not self._first_pass.selection.is_settled:
             trades = trades.with_columns(symbol=pl.lit(self._options.symbol))
         if self._options.tick_size:
             trades = trades.with_columns(tick_size=pl.lit(self._options.tick_size, pl.Float64))

@@ -11,8 +11,8 @@ from zoneinfo import ZoneInfo
 import polars as pl
 
 from replay.reading.external_sort import ORDER
-from replay.reading.formats.tables import distinct
 from replay.reading.options import ReadOptions
+from replay.reading.tables import distinct
 from replay.reading.time.zones import SECOND, find_zone
 from streamfilter.errors import InputError
 

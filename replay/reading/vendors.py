@@ -11,9 +11,9 @@ from functools import cached_property
 import polars as pl
 
 from replay.reading.columns import plain
-from replay.reading.formats.tables import Table, as_text, words
 from replay.reading.numbers import Numbers
 from replay.reading.options import ReadOptions, TimeUnit
+from replay.reading.tables import Table, as_text, words
 from streamfilter.errors import InputError
 
 LOBSTER, DATABENTO, CLEAN = "LOBSTER messages", "Databento", "clean ticks"

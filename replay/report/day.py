@@ -11,7 +11,7 @@ import numpy as np
 from replay import scores
 from replay.reading.time.zones import find_zone
 from replay.report import forecasts, learning, market, quality
-from replay.report.page import Section, Table, View, render_page
+from replay.report.page import PageSection, PageTable, View, render_page
 from replay.report.recording import MILLISECONDS, SEQ, Recording
 from streamfilter.numerics.compile import Floats
 
@@ -53,14 +53,19 @@ def _overview(day: Day, ranked: list[str]) -> View:
     if len(ranked) > MAX_SYMBOL_VIEWS:
         note += f" The busiest {MAX_SYMBOL_VIEWS} have charts; replay others with --symbols."
     rows = [scores.symbol_row(name, summary["symbols"][name]) for name in ranked]
-    table = Table("Busiest first", scores.SYMBOL_HEADINGS, rows, note, "wide", words_from=7, links_views=True)
+    table = PageTable(
+        "Busiest first", scores.SYMBOL_HEADINGS, rows, note, "wide", words_from=7, links_views=True
+    )
     counts = {
         "Symbols": len(ranked),
         "Trades read": summary["read"],
         "Accepted": summary["accepted"],
         "Rejected": summary["read"] - summary["accepted"],
     }
-    sections = [Section("Symbols", [table]), Section("Data quality", quality.of_files(summary, day.notes))]
+    sections = [
+        PageSection("Symbols", [table]),
+        PageSection("Data quality", quality.of_files(summary, day.notes)),
+    ]
     return View("All symbols", sections, [(name, f"{count:,}") for name, count in counts.items()])
 
 
@@ -77,7 +82,7 @@ def _symbol_view(day: Day, name: str, recording: Recording) -> View:
         *learning.parameters(recording, summary),
         market.other_states(recording),
         learning.health(recording, summary, faults),
-        Section("Data quality", [*quality.of_tape(recording), *dropped]),
+        PageSection("Data quality", [*quality.of_tape(recording), *dropped]),
     ]
     clock = _clock(recording, day.zone)
     return View(name, sections, _facts(recording, summary, clock), clock)
@@ -93,8 +98,8 @@ def _facts(recording: Recording, summary: dict[str, Any], clock: dict[str, Any])
         ("Rejected", f"{sum(summary['rejected'].values()):,}"),
         ("Tick size", scores.tick_text(summary["tick_size"])),
     ]
-    if recording.judge and recording.judge.scored:
-        blend, *models, baseline = -recording.judge.log_scores / recording.judge.scored
+    if recording.skill and recording.skill.scored:
+        blend, *models, baseline = -recording.skill.log_scores / recording.skill.scored
         facts += [
             ("Log loss of the blend", f"{blend:.4f}"),
             ("Loss against Markov counts", f"{blend / baseline - 1:+.1%}".replace("-", "−")),

@@ -22,7 +22,7 @@ MOVES, RISES = range(2)  # the events: the price moves; it rises, given that it 
 COUNT, FORECAST, HAPPENED = range(3)
 
 
-class Judge:
+class ForecastSkill:
     """Running totals for the blend and each model, in that order."""
 
     def __init__(self, forecasters: int, outcomes: int) -> None:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from replay import scores
-from replay.report.forecast_skill import COUNT, FORECAST, HAPPENED, MOVES, RISES, Judge
-from replay.report.page import Chart, Section, Table, Trace
+from replay.report.forecast_skill import COUNT, FORECAST, HAPPENED, MOVES, RISES, ForecastSkill
+from replay.report.page import Chart, PageSection, PageTable, Trace
 from replay.report.recording import Recording
 from replay.report.traces import INK, SOFT, Z_95, colour, line
 from streamfilter.engine.summary import EVIDENCE_SCALE
@@ -23,17 +23,17 @@ def _forecasters(recording: Recording) -> list[tuple[str, str]]:
     return [(scores.BLEND, INK), *((name, colour(index)) for index, name in enumerate(recording.models))]
 
 
-def evidence(recording: Recording, summary: dict[str, Any]) -> Section:
-    if recording.judge is None:
-        return Section("", [])
+def evidence(recording: Recording, summary: dict[str, Any]) -> PageSection:
+    if recording.skill is None:
+        return PageSection("", [])
     note = "Of each next price change, as forecast before it. Lower is better for the first four."
-    table = Table("Scores", scores.SCORE_HEADINGS, scores.score_rows(summary), note)
+    table = PageTable("Scores", scores.SCORE_HEADINGS, scores.score_rows(summary), note)
     if not recording.pairs:
-        return Section("Which model is best", [_gains(recording), table])
+        return PageSection("Which model is best", [_gains(recording), table])
     headings = ("pair", "log Bayes factor", "favours", "evidence")
     note = "In the words of Kass and Raftery (1995). Only models of the same data have one."
-    factors = Table("Bayes factors", headings, scores.factor_rows(summary), note, words_from=2)
-    return Section("Which model is best", [_gains(recording), _bayes_factors(recording), table, factors])
+    factors = PageTable("Bayes factors", headings, scores.factor_rows(summary), note, words_from=2)
+    return PageSection("Which model is best", [_gains(recording), _bayes_factors(recording), table, factors])
 
 
 def _gains(recording: Recording) -> Chart:
@@ -94,26 +94,26 @@ def _evidence_scale() -> dict[str, Any]:
     }
 
 
-def calibration(recording: Recording) -> Section:
-    judge = recording.judge
-    if judge is None or not judge.scored:
-        return Section("", [])
+def calibration(recording: Recording) -> PageSection:
+    skill = recording.skill
+    if skill is None or not skill.scored:
+        return PageSection("", [])
     charts = [
-        _reliability(recording, judge, MOVES, "Will the price move?"),
-        _reliability(recording, judge, RISES, "If it moves, will it rise?"),
-        _outcomes(judge),
+        _reliability(recording, skill, MOVES, "Will the price move?"),
+        _reliability(recording, skill, RISES, "If it moves, will it rise?"),
+        _outcomes(skill),
     ]
     note = (
         "Forecasts grouped by their probability, beside how often the event then happened. A calibrated "
         "model lies on the diagonal; the bars on the blend show how far chance alone would take it, at 95%."
     )
-    return Section("Calibration", charts, note)
+    return PageSection("Calibration", charts, note)
 
 
-def _reliability(recording: Recording, judge: Judge, event: int, title: str) -> Chart:
+def _reliability(recording: Recording, skill: ForecastSkill, event: int, title: str) -> Chart:
     diagonal = line("", np.array([0.0, 1.0]), np.array([0.0, 1.0]), SOFT, 1, dash="dot")
     traces: list[Trace] = []
-    for (name, shade), bins in zip(_forecasters(recording), judge.calibration[:, event], strict=True):
+    for (name, shade), bins in zip(_forecasters(recording), skill.calibration[:, event], strict=True):
         bins = bins[bins[:, COUNT] >= _FEWEST_IN_A_BIN]
         counts = bins[:, COUNT]
         forecast, happened = bins[:, FORECAST] / counts, bins[:, HAPPENED] / counts
@@ -137,8 +137,8 @@ def _reliability(recording: Recording, judge: Judge, event: int, title: str) -> 
     )
 
 
-def _outcomes(judge: Judge) -> Chart:
-    happened, expected = judge.outcomes / judge.scored
+def _outcomes(skill: ForecastSkill) -> Chart:
+    happened, expected = skill.outcomes / skill.scored
     outcomes = np.arange(len(happened)) - len(happened) // 2
     traces = [
         {"type": "bar", "name": name, "x": outcomes, "y": shares, "marker": {"color": shade}}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from replay import scores
-from replay.report.page import Chart, Section, Table
+from replay.report.page import Chart, PageSection, PageTable
 from replay.report.recording import SEQ, Recording
 from replay.report.traces import SOFT, band, colour, line, settled_range
 from streamfilter.messages import Posterior
@@ -24,7 +24,7 @@ _MEASURES = {
 }
 
 
-def parameters(recording: Recording, summary: dict[str, Any]) -> list[Section]:
+def parameters(recording: Recording, summary: dict[str, Any]) -> list[PageSection]:
     sections = []
     last_seq = recording.close_up[-1, SEQ]
     for index, model in enumerate(recording.models):
@@ -45,23 +45,23 @@ def _parameter(name: str, final: Posterior, rows: Floats, shade: str) -> Chart:
     return Chart(name, traces, layout, scores.with_error(final), "small", True)
 
 
-def _fold(model: str, charts: dict[str, Chart], final: dict[str, Posterior]) -> list[Section]:
+def _fold(model: str, charts: dict[str, Chart], final: dict[str, Posterior]) -> list[PageSection]:
     title, note = f"Parameters of {model}", "Posterior means with 95% bands, and the last mean ± sd."
     if len(charts) <= _PARAMETERS_UNFOLDED:
-        return [Section(title, list(charts.values()), note)]
+        return [PageSection(title, list(charts.values()), note)]
     # A parameter without an sd is fixed, and tells nothing.
     distances = {name: abs(each.mean) / each.sd if each.sd else 0.0 for name, each in final.items()}
     clearest = sorted(charts, key=lambda name: -distances[name])[:_CLEAREST]
     rest = [chart for name, chart in charts.items() if name not in clearest]
     note += f" These are the {len(clearest)} of {len(charts)} that lie the most sds from zero."
     return [
-        Section(title, [chart for name, chart in charts.items() if name in clearest], note),
-        Section(f"The other {len(rest)} parameters of {model}", rest, folded=True),
+        PageSection(title, [chart for name, chart in charts.items() if name in clearest], note),
+        PageSection(f"The other {len(rest)} parameters of {model}", rest, folded=True),
     ]
 
 
-def health(recording: Recording, summary: dict[str, Any], faults: list[dict[str, Any]]) -> Section:
-    panels: list[Chart | Table] = []
+def health(recording: Recording, summary: dict[str, Any], faults: list[dict[str, Any]]) -> PageSection:
+    panels: list[Chart | PageTable] = []
     for measure, (title, note) in _MEASURES.items():
         paths = [
             (index, name, recording.health.get((name, measure)))
@@ -78,8 +78,8 @@ def health(recording: Recording, summary: dict[str, Any], faults: list[dict[str,
     if faults:
         rows = [[fault["model"], f"{fault['seq']:,}", fault["detail"]] for fault in faults]
         note = "A model that fails forecasts nothing until it starts afresh."
-        panels.append(Table("Faults", ("model", "at trade", "cause"), rows, note, "wide", words_from=2))
-    return Section("Sampler health", panels)
+        panels.append(PageTable("Faults", ("model", "at trade", "cause"), rows, note, "wide", words_from=2))
+    return PageSection("Sampler health", panels)
 
 
 def _lowest(rows: Floats) -> tuple[Floats, Floats]:
@@ -89,7 +89,7 @@ def _lowest(rows: Floats) -> tuple[Floats, Floats]:
     return lows[:, 0], lows[:, 1]
 
 
-def _counts(models: dict[str, Any]) -> Table:
+def _counts(models: dict[str, Any]) -> PageTable:
     headings = (
         "model",
         "effective share",
@@ -109,4 +109,4 @@ def _counts(models: dict[str, Any]) -> Table:
         for name, model in models.items()
     ]
     note = "A lattice re-centres as the price or the posterior moves. A recovery is from a collapsed cloud."
-    return Table("At the last trade", headings, rows, note, "wide")
+    return PageTable("At the last trade", headings, rows, note, "wide")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from replay.report.page import Chart, Section, Size, Trace
+from replay.report.page import Chart, PageSection, Size, Trace
 from replay.report.recording import PRICE, SEQ, SQUARED_CHANGES, VALUE, VALUE_SD, Recording
 from replay.report.traces import INK, SOFT, band, colour, line, settled_range
 from streamfilter.numerics.compile import Floats
@@ -14,7 +14,7 @@ from streamfilter.numerics.compile import Floats
 _PRICE_AXIS = {"yaxis": {"hoverformat": ".10~g", "exponentformat": "none"}}
 
 
-def prices(recording: Recording, summary: dict[str, Any]) -> Section:
+def prices(recording: Recording, summary: dict[str, Any]) -> PageSection:
     rows = recording.prices.rows()
     trades = line("trades", rows[:, SEQ], rows[:, PRICE], SOFT, 0.8, shape="hv")
     note = ""
@@ -24,7 +24,7 @@ def prices(recording: Recording, summary: dict[str, Any]) -> Section:
         note = "Too few distinct prices to be sure of the tick size, so no model ran; give --tick-size."
     title = "Trades, and the filtered value with its 95% band" if recording.valued_by else "Trades"
     whole = Chart(title, [trades, *_value(recording, rows)], _PRICE_AXIS, note, "most", timeline=True)
-    return Section("Price", [whole, _close_up(recording)])
+    return PageSection("Price", [whole, _close_up(recording)])
 
 
 def _value(recording: Recording, rows: Floats) -> list[Trace]:
@@ -42,17 +42,17 @@ def _close_up(recording: Recording) -> Chart:
     return Chart(f"The last {len(rows)} trades", traces, layout, "Every print, by trade number.", "third")
 
 
-def volatility(recording: Recording) -> Section:
+def volatility(recording: Recording) -> PageSection:
     keys = [key for key in recording.states if "volatility" in key[1]]
     size: Size = "wide" if not keys else "half" if len(keys) % 2 else "third"
-    return Section(
+    return PageSection(
         "Volatility", [*(_state(recording, *key, size) for key in keys), _realised(recording, size)]
     )
 
 
-def other_states(recording: Recording) -> Section:
+def other_states(recording: Recording) -> PageSection:
     keys = [key for key in recording.states if "volatility" not in key[1]]
-    return Section("Other latent states", [_state(recording, *key, "half") for key in keys], folded=True)
+    return PageSection("Other latent states", [_state(recording, *key, "half") for key in keys], folded=True)
 
 
 def _state(recording: Recording, model: str, name: str, size: Size) -> Chart:

@@ -22,7 +22,7 @@ from markupsafe import Markup
 
 from streamfilter.errors import printable
 
-__all__ = ["Chart", "Section", "Table", "View", "label", "render_page"]
+__all__ = ["Chart", "PageSection", "PageTable", "View", "label", "render_page"]
 
 Size = Literal["wide", "most", "half", "third", "small"]  # of a row: all, 2/3, 1/2, 1/3, 1/4
 Trace = dict[str, Any]
@@ -44,7 +44,7 @@ class Chart:
 
 
 @dataclass(frozen=True)
-class Table:
+class PageTable:
     """Rows of text. Columns from `words_from` on, and the first, are words; the others are numbers."""
 
     title: str
@@ -57,11 +57,11 @@ class Table:
 
 
 @dataclass(frozen=True)
-class Section:
+class PageSection:
     """Panels under a heading. A section without panels is left out."""
 
     title: str
-    panels: Sequence[Chart | Table]
+    panels: Sequence[Chart | PageTable]
     note: str = ""
     folded: bool = False
 
@@ -75,7 +75,7 @@ class View:
     """
 
     title: str
-    sections: Sequence[Section]
+    sections: Sequence[PageSection]
     facts: Sequence[tuple[str, str]] = ()
     clock: dict[str, Any] | None = None
 

@@ -7,7 +7,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from replay.report.forecast_skill import Judge
+from replay.report.forecast_skill import ForecastSkill
 from replay.report.thinning import RunningSums, Thinned
 from streamfilter.engine.results import EstimateRun, ModelTrack
 from streamfilter.engine.scoreboard import Sheet
@@ -56,7 +56,7 @@ class Recording:
         self.tick_sizes: list[tuple[int, float]] = []  # each from a seq on
         self.models: list[str] = []
         self.pairs: tuple[str, ...] = ()
-        self.judge: Judge | None = None
+        self.skill: ForecastSkill | None = None
         self.gains = Thinned(_PATH_BUCKETS)  # the blend's, then each model's
         self.factors = Thinned(_PATH_BUCKETS)
         self.states: defaultdict[tuple[str, str], StatePath] = defaultdict(StatePath)
@@ -108,10 +108,10 @@ class Recording:
         del self.tick_sizes[1:-MAX_EVENTS]
 
     def _add_scores(self, run: EstimateRun, sheet: Sheet, seq: Floats) -> None:
-        if self.judge is None:
-            self.judge = Judge(*sheet.forecast.shape[1:])
+        if self.skill is None:
+            self.skill = ForecastSkill(*sheet.forecast.shape[1:])
             self.models, self.pairs = [track.name for track in run.tracks], run.pairs
-        self.gains.add(np.column_stack([seq, self.judge.gains(sheet)]))
+        self.gains.add(np.column_stack([seq, self.skill.gains(sheet)]))
         self.factors.add(np.column_stack([seq, sheet.log_bayes_factors]))
 
     def _add_track(self, track: ModelTrack, seq: Floats) -> None:

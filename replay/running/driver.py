@@ -13,31 +13,32 @@ from typing import IO, Any, NamedTuple
 
 import msgspec
 
-from replay.command import STANDARD_OUTPUT, Outputs
-from replay.files import replacing
+from replay.console import plain_console
+from replay.flags import STANDARD_OUTPUT, Outputs
 from replay.reading import ReadOptions, read_ticks
 from replay.reading.chunks import Chunk
 from replay.reading.second_pass import TickStream
 from replay.running.estimates import FlatFile, MessageFile, compressing, is_flat
-from replay.running.process_pool import Crew, hired
-from replay.running.reject_log import Ledger, RejectsFile
+from replay.running.process_pool import ProcessPool, open_pool
+from replay.running.reject_log import RejectLog, RejectsFile
+from replay.running.runner import Runner, RunnerOutput, Wanted
 from replay.running.states import WarmStart, save_states
-from replay.running.summary_table import print_closing
-from replay.running.terminal import Terminal, plain_console
-from replay.running.worker import Answer, Wanted, Worker
+from replay.running.summary_table import print_summary
+from replay.running.terminal import ReplayDisplay
 from streamfilter.config.settings import Settings
 from streamfilter.engine.model_set import RESTART_EVERY
 from streamfilter.engine.warmup import announcing_compiles
 from streamfilter.errors import InputError, StreamfilterError
+from streamfilter.files import replacing
 from streamfilter.ticks import TickBatch
 
 # A batch has enough of each symbol to dwarf Python's share, and is small enough to hold as messages.
 _FIRST_BATCH, _TICKS_PER_SYMBOL, _SMALLEST_BATCH, _LARGEST_BATCH = 256, 256, 2048, 32_768
-_BATCHES_AHEAD = 4  # so that a worker with a light share of one batch can start on the next
+_BATCHES_AHEAD = 4  # so that a runner with a light share of one batch can start on the next
 _FAULTS_SAID = 20
 
 
-class Request(NamedTuple):
+class ReplayRequest(NamedTuple):
     """What the user asked for."""
 
     files: list[str]
@@ -53,17 +54,17 @@ class _Sent(NamedTuple):
     chunk: Chunk
     rows: range
     ticks: TickBatch
-    answers: list[Future[Answer]]
+    answers: list[Future[RunnerOutput]]
 
 
-def run(request: Request) -> None:
+def run(request: ReplayRequest) -> None:
     """Replay the files. No output takes its name until all of them are written."""
-    outputs, terminal = request.outputs, Terminal(request.quiet)
+    outputs, display = request.outputs, ReplayDisplay(request.quiet)
     if outputs.report:
         import replay.report.day  # noqa: F401  (a missing extra must stop the run before it starts)
     try:
-        with ExitStack() as stack, announcing_compiles(terminal.say), terminal.showing_progress():
-            job = _Replay(request, terminal, stack)
+        with ExitStack() as stack, announcing_compiles(display.say), display.showing_progress():
+            job = _Replay(request, display, stack)
             job.feed()
             traded = job.finish()
     except BrokenExecutor:
@@ -72,36 +73,38 @@ def run(request: Request) -> None:
         ) from None
     written = [path for path in outputs.given().values() if path != STANDARD_OUTPUT]
     if not request.quiet:
-        print_closing(plain_console(stderr=len(written) < len(outputs.given())), traded, job.ledger)
+        print_summary(plain_console(stderr=len(written) < len(outputs.given())), traded, job.reject_log)
         for path in written:
-            terminal.say(f"wrote {path}")
-    if not job.ledger.accepted:
-        reasons = [job.ledger.first_example(reason) for reason, _ in job.ledger.rejected.most_common(1)]
+            display.say(f"wrote {path}")
+    if not job.reject_log.accepted:
+        reasons = [
+            job.reject_log.first_example(reason) for reason, _ in job.reject_log.rejected.most_common(1)
+        ]
         why = "".join(f": {each.file}:{each.line}: {each.detail}" for each in reasons)
-        raise InputError(f"none of the {job.ledger.read:,} trades was accepted{why}")
+        raise InputError(f"none of the {job.reject_log.read:,} trades was accepted{why}")
 
 
 class _Replay:
-    def __init__(self, request: Request, terminal: Terminal, stack: ExitStack) -> None:
-        self._request, self._terminal, self._stack = request, terminal, stack
+    def __init__(self, request: ReplayRequest, display: ReplayDisplay, stack: ExitStack) -> None:
+        self._request, self._display, self._stack = request, display, stack
         outputs = request.outputs
         self._targets = {
             path: stack.enter_context(replacing(path))
             for path in outputs.given().values()
             if path != STANDARD_OUTPUT
         }
-        self._warm_start = WarmStart(request.load_state, terminal.note)
+        self._warm_start = WarmStart(request.load_state, display.note)
         flat = outputs.out is not None and is_flat(outputs.out)
         wanted = Wanted(bool(outputs.out) and not flat, flat, bool(outputs.report), not request.quiet)
-        # Hired first, so that their processes start while the files are read.
-        self._crew: Crew = stack.enter_context(hired(request.settings, wanted, request.jobs))
+        # Opened first, so that its processes start while the files are read.
+        self._pool: ProcessPool = stack.enter_context(open_pool(request.settings, wanted, request.jobs))
         self._stream: TickStream = stack.enter_context(
-            read_ticks(request.files, request.reading, terminal.note)
+            read_ticks(request.files, request.reading, display.note)
         )
         outputs.spare(self._stream.paths)
         self._traded: set[str] = set()
         self._estimates = self._estimates_file(outputs.out) if outputs.out else None
-        self.ledger = Ledger(
+        self.reject_log = RejectLog(
             RejectsFile(self._open(outputs.rejects), outputs.rejects) if outputs.rejects else None
         )
 
@@ -116,11 +119,11 @@ class _Replay:
             self._stack.enter_context(sink)
         if not is_flat(out):
             return MessageFile(sink)
-        expected = self._crew.seats[0].ask(Worker.expected_columns).result()
+        expected = self._pool.handles[0].ask(Runner.expected_columns).result()
         return self._stack.enter_context(closing(FlatFile(sink, out, expected)))
 
     def feed(self) -> None:
-        self._terminal.stage("Starting the models")
+        self._display.describe("Starting the models")
         sent: deque[_Sent] = deque()
         for batch in self._send():
             sent.append(batch)
@@ -134,14 +137,14 @@ class _Replay:
         for chunk in self._stream:
             ticks = chunk.batch()
             self._check_fields(ticks.symbols)
-            owners = self._crew.share_out(ticks)
-            self._warm_start.load_once(self._crew)
+            owners = self._pool.share_out(ticks)
+            self._warm_start.load_once(self._pool)
             # Even a chunk of unread rows alone takes its turn, so that rejects keep their order.
             rows = range(0)
             while True:
                 rows = range(rows.stop, min(rows.stop + size, len(ticks)))
                 part = ticks[rows.start : rows.stop]
-                yield _Sent(chunk, rows, part, self._crew.process(part, owners) if rows else [])
+                yield _Sent(chunk, rows, part, self._pool.process(part, owners) if rows else [])
                 size = min(max(_SMALLEST_BATCH, _TICKS_PER_SYMBOL * len(ticks.symbols)), _LARGEST_BATCH)
                 if rows.stop == len(ticks):
                     break
@@ -160,27 +163,29 @@ class _Replay:
     def _receive(self, sent: _Sent) -> None:
         answers = [future.result() for future in sent.answers]
         if sent.rows.start == 0:
-            self.ledger.add_unread(sent.chunk.unread)
+            self.reject_log.add_unread(sent.chunk.unread)
         rejects = [reject for answer in answers for reject in answer.rejects]
-        self.ledger.add_batch(sent.chunk, sent.rows, rejects)
+        self.reject_log.add_batch(sent.chunk, sent.rows, rejects)
         self._warm_start.watch(sent.ticks, rejects)
         for fault in sorted(chain.from_iterable(answer.faults for answer in answers)):
-            if self.ledger.add_fault(fault) and len(self.ledger.fault_counts) <= _FAULTS_SAID:
-                self._terminal.say(
+            if self.reject_log.add_fault(fault) and len(self.reject_log.fault_counts) <= _FAULTS_SAID:
+                self._display.say(
                     f"{fault.symbol}: the model {fault.model} failed at seq {fault.seq:,} ({fault.detail}); "
                     f"it starts afresh within {RESTART_EVERY:,} trades"
                 )
         if self._estimates and answers:
             self._estimates.add(sent.ticks, answers)
         glances = chain.from_iterable(answer.glances for answer in answers)
-        self._terminal.advance(self.ledger.read, self._stream.total, glances)
+        self._display.show_trades(self.reject_log.read, self._stream.total, glances)
 
     def finish(self) -> dict[str, Any]:
         """Write what remains, and return the summaries of the symbols that were in the files."""
-        self._terminal.stage("Writing")
-        outputs, crew = self._request.outputs, self._crew
-        shares = [seat.ask(Worker.summaries) for seat in crew.seats]
-        summary = self.ledger.summary({name: own for share in shares for name, own in share.result().items()})
+        self._display.describe("Writing")
+        outputs, pool = self._request.outputs, self._pool
+        shares = [handle.ask(Runner.summaries) for handle in pool.handles]
+        summary = self.reject_log.summary(
+            {name: own for share in shares for name, own in share.result().items()}
+        )
         summary["started_afresh"] = self._warm_start.started_afresh
         traded = {name: own for name, own in summary["symbols"].items() if name in self._traded}
         self._say_who_lacked_fields(traded)
@@ -191,21 +196,21 @@ class _Replay:
             file.write(msgspec.json.format(msgspec.json.encode(summary), indent=2) + b"\n")
             file.flush()
         if outputs.save_state:
-            save_states(self._targets[outputs.save_state], summary["symbols"], crew)
+            save_states(self._targets[outputs.save_state], summary["symbols"], pool)
         if outputs.report:
             self._write_report(self._open(outputs.report), summary | {"symbols": traded})
         return traded
 
     def _say_who_lacked_fields(self, accepted: dict[str, Any]) -> None:
-        counts = self.ledger.rejected_by_symbol
+        counts = self.reject_log.rejected_by_symbol
         if lacking := sorted(
             name for name in counts if counts[name]["missing_field"] and name not in accepted
         ):
-            detail = self.ledger.first_example("missing_field").detail
+            detail = self.reject_log.first_example("missing_field").detail
             problem = f"no trade of {', '.join(lacking[:10])} could be used: {detail}"
-            if not self.ledger.accepted:
+            if not self.reject_log.accepted:
                 raise InputError(problem)
-            self._terminal.note(problem)
+            self._display.note(problem)
 
     def _write_report(self, file: IO[bytes], summary: dict[str, Any]) -> None:
         from replay.report.day import Day, render_day
@@ -213,8 +218,8 @@ class _Replay:
         day = Day(
             sources=[path.name for path in self._stream.paths] or ["standard input"],
             summary=summary,
-            notes=self._terminal.notes,
+            notes=self._display.notes,
             zone=self._request.reading.tz or "UTC",
-            recording=lambda symbol: self._crew.seat_of(symbol).ask(Worker.recording, symbol).result(),
+            recording=lambda symbol: self._pool.handle_of(symbol).ask(Runner.recording, symbol).result(),
         )
         file.write(render_day(day).encode(errors="replace"))

@@ -12,9 +12,9 @@ from typing import IO, cast
 import numpy as np
 import polars as pl
 
-from replay.files import safe_cells
 from replay.running.columns import gather_columns
-from replay.running.worker import Answer
+from replay.running.runner import RunnerOutput
+from replay.spreadsheets import safe_cells
 from streamfilter.ticks import TickBatch
 
 _ROW_GROUP = 32_768
@@ -43,7 +43,7 @@ class MessageFile:
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file
 
-    def add(self, ticks: TickBatch, answers: list[Answer]) -> None:
+    def add(self, ticks: TickBatch, answers: list[RunnerOutput]) -> None:
         lines = [line for answer in answers for line in answer.lines]
         order = np.argsort(np.concatenate([answer.positions for answer in answers]))
         self._file.write(b"".join([lines[index] for index in order.tolist()]))
@@ -65,14 +65,14 @@ class FlatFile:
         self._expected = ["symbol", *expected]
         self._seen: set[str] = set()
         # Beside the output, since the usual temporary folder may be in memory.
-        self._spool = tempfile.TemporaryFile(dir=out.resolve().parent)  # noqa: SIM115
+        self._pending = tempfile.TemporaryFile(dir=out.resolve().parent)  # noqa: SIM115
         self._lengths: list[int] = []
         self._held: list[pl.DataFrame] = []
 
     def close(self) -> None:
-        self._spool.close()
+        self._pending.close()
 
-    def add(self, ticks: TickBatch, answers: list[Answer]) -> None:
+    def add(self, ticks: TickBatch, answers: list[RunnerOutput]) -> None:
         positions = np.concatenate([answer.positions for answer in answers])
         if not len(positions):
             return
@@ -87,7 +87,7 @@ class FlatFile:
     def _spill(self) -> None:
         buffer = io.BytesIO()
         pl.concat(self._held, how="diagonal", rechunk=True).write_ipc_stream(buffer, compression="lz4")
-        self._lengths.append(self._spool.write(buffer.getbuffer()))
+        self._lengths.append(self._pending.write(buffer.getbuffer()))
         self._held.clear()
 
     def finish(self) -> None:
@@ -98,9 +98,9 @@ class FlatFile:
     def _frames(self, schema: dict[str, pl.DataType]) -> Iterator[pl.DataFrame]:
         if self._held:
             self._spill()
-        self._spool.seek(0)
+        self._pending.seek(0)
         for length in self._lengths:
-            frame = pl.read_ipc_stream(self._spool.read(length))
+            frame = pl.read_ipc_stream(self._pending.read(length))
             blank = pl.Series([None]).new_from_index(0, frame.height)
             yield pl.DataFrame(
                 {name: frame.get_column(name, default=blank).cast(kind) for name, kind in schema.items()}

@@ -11,8 +11,8 @@ from typing import IO, Any
 
 import msgspec
 
-from replay.files import safe_cell
 from replay.reading.chunks import Chunk, UnreadRow
+from replay.spreadsheets import safe_cell
 from streamfilter.engine.results import Fault, Reject
 
 EXAMPLES_PER_REASON = 100
@@ -54,7 +54,7 @@ class RejectsFile:
         self._file.write(text.getvalue().encode(errors="replace"))
 
 
-class Ledger:
+class RejectLog:
     """Counts everything, and keeps the first few of each kind."""
 
     def __init__(self, file: RejectsFile | None) -> None:

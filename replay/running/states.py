@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from replay.running.process_pool import Crew
-from replay.running.worker import Worker
+from replay.running.process_pool import ProcessPool
+from replay.running.runner import Runner
 from streamfilter.engine.engine import Restored
 from streamfilter.engine.results import Reject
 from streamfilter.errors import SnapshotError
@@ -19,8 +19,8 @@ from streamfilter.state.state_file import read_states, write_states
 from streamfilter.ticks import TickBatch
 
 
-def save_states(path: Path, symbols: Iterable[str], crew: Crew) -> None:
-    write_states(path, (crew.seat_of(symbol).ask(Worker.snapshot, symbol).result() for symbol in symbols))
+def save_states(path: Path, symbols: Iterable[str], pool: ProcessPool) -> None:
+    write_states(path, (pool.handle_of(symbol).ask(Runner.snapshot, symbol).result() for symbol in symbols))
 
 
 class WarmStart:
@@ -33,13 +33,13 @@ class WarmStart:
         self._awaited: set[str] = set()
         self.started_afresh: dict[str, list[str]] = {}
 
-    def load_once(self, crew: Crew) -> None:
-        """Give each snapshot to its symbol's worker."""
+    def load_once(self, pool: ProcessPool) -> None:
+        """Give each snapshot to its symbol's runner."""
         path, self._path = self._path, None
         if path is None:
             return
         try:
-            restored = [_restore(snapshot, crew) for snapshot in self._snapshots]
+            restored = [_restore(snapshot, pool) for snapshot in self._snapshots]
         except SnapshotError as error:
             raise SnapshotError(f"{path}: {error}") from None
         trades = sum(each.trades for each in restored)
@@ -76,6 +76,10 @@ class WarmStart:
             self._awaited.discard(symbol)
 
 
-def _restore(snapshot: bytes, crew: Crew) -> Restored:
-    seat = crew.seat_of(str(decode_state(snapshot).get("symbol"))) if len(crew.seats) > 1 else crew.seats[0]
-    return seat.ask(Worker.restore, snapshot).result()
+def _restore(snapshot: bytes, pool: ProcessPool) -> Restored:
+    handle = (
+        pool.handle_of(str(decode_state(snapshot).get("symbol")))
+        if len(pool.handles) > 1
+        else pool.handles[0]
+    )
+    return handle.ask(Runner.restore, snapshot).result()

@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
 from rich.console import Console
-from rich.table import Table
 from rich.text import Text
 
 from replay import scores
-from replay.running.reject_log import Ledger
+from replay.running.reject_log import RejectLog
 from streamfilter.errors import printable
+from streamfilter.text_table import text_table
 
 _SYMBOLS_IN_FULL = 5
 _SYMBOLS_IN_BRIEF = 20
+_table = partial(text_table, compact=True)
 
 
-def print_closing(console: Console, symbols: dict[str, Any], ledger: Ledger) -> None:
+def print_summary(console: Console, symbols: dict[str, Any], reject_log: RejectLog) -> None:
     """Print the scores of these symbols' summaries, and what was dropped."""
     if len(symbols) <= _SYMBOLS_IN_FULL:
         for name, symbol in symbols.items():
@@ -31,17 +32,17 @@ def print_closing(console: Console, symbols: dict[str, Any], ledger: Ledger) -> 
         console.print(
             f"{len(busiest)} of {len(symbols):,} symbols; --summary has every model and Bayes factor"
         )
-    rejected = ledger.rejected.total()
-    share = f" ({rejected / ledger.read:.2%})" if rejected else ""
+    rejected = reject_log.rejected.total()
+    share = f" ({rejected / reject_log.read:.2%})" if rejected else ""
     console.print(
-        f"\n{ledger.read:,} trades read, {ledger.accepted:,} accepted, {rejected:,} rejected{share}"
+        f"\n{reject_log.read:,} trades read, {reject_log.accepted:,} accepted, {rejected:,} rejected{share}"
     )
-    for reason, count in ledger.rejected.most_common():
-        first = ledger.first_example(reason)
+    for reason, count in reject_log.rejected.most_common():
+        first = reject_log.first_example(reason)
         line = f"  {count:,} {reason}, first at {first.file}:{first.line}: {first.detail}"
         console.print(printable(line), soft_wrap=True)
-    if ledger.fault_counts:
-        console.print(f"{ledger.fault_counts.total():,} model fault(s); --summary lists them")
+    if reject_log.fault_counts:
+        console.print(f"{reject_log.fault_counts.total():,} model fault(s); --summary lists them")
 
 
 def _print_symbol(console: Console, name: str, symbol: dict[str, Any]) -> None:
@@ -56,12 +57,3 @@ def _print_symbol(console: Console, name: str, symbol: dict[str, Any]) -> None:
     console.print(_table(scores.SCORE_HEADINGS, scores.score_rows(symbol)))
     if factors := scores.factor_rows(symbol):
         console.print(_table(("pair", "log Bayes factor", "favours", "evidence"), factors))
-
-
-def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
-    table = Table(box=None, header_style="dim", pad_edge=False, collapse_padding=True, padding=(0, 1, 0, 1))
-    for place, heading in enumerate(headings):
-        table.add_column(heading, justify="right" if place else "left", overflow="fold")
-    for row in rows:
-        table.add_row(*(Text(printable(cell)) for cell in row))
-    return table

@@ -11,14 +11,14 @@ from importlib.metadata import version
 
 from streamfilter.config.settings import Settings
 from streamfilter.engine.warmup import warm_up
-from streamfilter.service.context import Context
+from streamfilter.service import logs
 from streamfilter.service.kafka.clients import Cluster
 from streamfilter.service.kafka.topics import prepare_topics
-from streamfilter.service.operations import logs
 from streamfilter.service.operations.endpoints import Endpoints, Reporter
 from streamfilter.service.operations.metrics import Metrics
 from streamfilter.service.operations.supervisor import STOP_SIGNALS, Supervisor
-from streamfilter.service.recovery.warm_start import Seeds
+from streamfilter.service.recovery.warm_start import WarmStartStates
+from streamfilter.service.resources import Resources
 from streamfilter.service.worker import Worker
 
 
@@ -32,14 +32,14 @@ def run_service(settings: Settings) -> None:
         if endpoints:
             endpoints.reporter = reporter
 
-    seeds = Seeds(service.load_state)
+    warm_states = WarmStartStates(service.load_state)
     asyncio.run(_prepare(Cluster(service)))
     facts = {"version": version("streamfilter"), "group": service.group, "models": list(settings.models)}
     logs.info("starting", f"Reading {service.input_topic} and writing {service.output_topic}", **facts)
     if service.processes == 1:
-        _work(settings, seeds, publish)
+        _work(settings, warm_states, publish)
     else:
-        del seeds
+        del warm_states
         _compile(settings)  # once, not in every process at the same time
         supervisor = Supervisor(settings, _work_in_child)
         publish(supervisor.report)
@@ -65,10 +65,10 @@ def _compile(settings: Settings) -> None:
 
 def _work_in_child(settings: Settings, publish: Callable[[Reporter], None]) -> None:
     _begin(settings)
-    _work(settings, Seeds(settings.service.load_state), publish)
+    _work(settings, WarmStartStates(settings.service.load_state), publish)
 
 
-def _work(settings: Settings, seeds: Seeds, publish: Callable[[Reporter], None]) -> None:
+def _work(settings: Settings, warm_states: WarmStartStates, publish: Callable[[Reporter], None]) -> None:
     _compile(settings)
     gc.freeze()  # Numba leaves so many objects that each full collection would be a pause
     gc.set_threshold(200_000)  # a batch's objects are freed without it; collecting them cost a third more
@@ -76,10 +76,10 @@ def _work(settings: Settings, seeds: Seeds, publish: Callable[[Reporter], None])
     publish(metrics.report)
 
     async def serve() -> None:
-        context = Context(settings, metrics, seeds)
+        resources = Resources(settings, metrics, warm_states)
         for number in STOP_SIGNALS:
-            asyncio.get_running_loop().add_signal_handler(number, context.stopping.set)
-        await Worker(context).run()
+            asyncio.get_running_loop().add_signal_handler(number, resources.stopping.set)
+        await Worker(resources).run()
 
     # Not asyncio.run, which would wait for clients that cannot close while the broker is down.
     asyncio.new_event_loop().run_until_complete(serve())

@@ -19,16 +19,16 @@ from collections.abc import Callable
 from aiokafka import ConsumerRecord
 
 from streamfilter.errors import StreamfilterError
-from streamfilter.service.context import Context
+from streamfilter.service import logs
 from streamfilter.service.kafka.clients import check_retriable, describe
 from streamfilter.service.kafka.reader import Reader, open_reader
 from streamfilter.service.kafka.sending import Record
 from streamfilter.service.kafka.topics import prepare_topics
-from streamfilter.service.kafka.writer import Writer, open_writer
-from streamfilter.service.operations import logs
-from streamfilter.service.recovery.restore import Restore
 from streamfilter.service.recovery.store import Store
+from streamfilter.service.resources import Resources
+from streamfilter.service.restore import Restore
 from streamfilter.service.shard import Answers, Shard
+from streamfilter.service.writer import Writer, open_writer
 
 _POLL_SECONDS = 0.2
 _SAVING_SHARE = 0.25  # of a batch's computing time, that may go on snapshots besides the first
@@ -43,44 +43,44 @@ def heartbeat_seconds(session_timeout: float) -> float:
 class Partition:
     """One partition, for as long as this worker is assigned it."""
 
-    def __init__(self, context: Context, number: int, room: Callable[[], int]) -> None:
-        self._context, self._number, self._room = context, number, room
-        self.status = context.metrics.watch(number)
+    def __init__(self, resources: Resources, number: int, room: Callable[[], int]) -> None:
+        self._resources, self._number, self._room = resources, number, room
+        self.status = resources.metrics.watch(number)
         self._offset = 0  # committed
         self._checkpointed = time.monotonic()
 
     async def serve(self) -> None:
         """Run until the worker stops or the task is cancelled."""
-        context = self._context
-        while not context.stopping.is_set():
-            await context.knows_claims.wait()
-            await context.settled.wait()
+        resources = self._resources
+        while not resources.stopping.is_set():
+            await resources.knows_claims.wait()
+            await resources.settled.wait()
             try:
                 await self._own()
             except Exception as error:
                 check_retriable(error)
                 self._interrupted(error)
                 # Long enough for a worker that has been replaced to hear of it, and not fence its successor.
-                await asyncio.sleep(2 * heartbeat_seconds(context.service.session_timeout))
-            if not context.stopping.is_set():
+                await asyncio.sleep(2 * heartbeat_seconds(resources.service.session_timeout))
+            if not resources.stopping.is_set():
                 gc.collect()  # an error's traceback holds a half-restored state, and collections are rare
 
     def _interrupted(self, error: Exception) -> None:
-        if self._context.settled.is_set():
+        if self._resources.settled.is_set():
             message = "The partition was interrupted and will be restored"
             logs.warning("interrupted", message, partition=self._number, cause=describe(error))
-            self._context.metrics.interruptions.inc()
+            self._resources.metrics.interruptions.inc()
 
     async def _own(self) -> None:
-        context = self._context
-        await prepare_topics(context.cluster)
+        resources = self._resources
+        await prepare_topics(resources.cluster)
         async with (
-            open_writer(context, self._number) as writer,
-            open_reader(context.cluster, context.service.input_topic, self._number) as ticks,
+            open_writer(resources, self._number) as writer,
+            open_reader(resources.cluster, resources.service.input_topic, self._number) as ticks,
         ):
             try:
                 shard = await self._restore(writer, ticks)
-                if shard.engine.settings is not context.settings:
+                if shard.engine.settings is not resources.settings:
                     # Its ticks were recomputed under the former settings, and saved. Now the new ones begin.
                     del shard
                     shard = await self._restore(writer, ticks)
@@ -94,22 +94,24 @@ class Partition:
                 self.status.end()
 
     async def _restore(self, writer: Writer, ticks: Reader) -> Shard:
-        context, began = self._context, time.monotonic()
+        resources, began = self._resources, time.monotonic()
         logs.info("restoring", "Restoring a partition", partition=self._number)
         committed = await writer.committed()
-        async with open_reader(context.cluster, context.service.topics.state, self._number, 0.05) as state:
+        async with open_reader(
+            resources.cluster, resources.service.topics.state, self._number, 0.05
+        ) as state:
             store = Store(state, *await state.bounds())
-            restore = Restore(context, self._number, ticks, store, self.status.progress)
+            restore = Restore(resources, self._number, ticks, store, self.status.progress)
             try:
                 shard, self._offset = await restore.run(committed)
             except StreamfilterError:
                 await writer.check_not_fenced()  # or else another owner's writing only looked like damage
                 raise
         await writer.commit(shard, self._offset, Answers(), {})
-        if restore.repaired or shard.engine.settings is not context.settings:
+        if restore.repaired or shard.engine.settings is not resources.settings:
             await self._save_everything(shard, writer)
         seconds = time.monotonic() - began
-        context.metrics.restores.observe(seconds)
+        resources.metrics.restores.observe(seconds)
         facts = {
             "offset": self._offset,
             "symbols": len(shard.checkpoint.symbols),
@@ -119,46 +121,46 @@ class Partition:
         return shard
 
     async def _answer_ticks(self, shard: Shard, writer: Writer, ticks: Reader) -> None:
-        context = self._context
+        resources = self._resources
         ticks.seek(self._offset)
         waiting: list[ConsumerRecord] = []
-        while not context.stopping.is_set() and not writer.worn_out:
+        while not resources.stopping.is_set() and not writer.worn_out:
             if not waiting:
-                patience = 0.01 if shard.due(context.service.snapshot_interval) else _POLL_SECONDS
-                waiting = await ticks.poll(context.batch_limit, patience)
-            answers = await context.compute(self._answer, shard, waiting) if waiting else Answers()
+                patience = 0.01 if shard.due(resources.service.snapshot_interval) else _POLL_SECONDS
+                waiting = await ticks.poll(resources.batch_limit, patience)
+            answers = await resources.compute(self._answer, shard, waiting) if waiting else Answers()
             waiting = waiting[len(answers.records) :]
             offset = waiting[0].offset if waiting else ticks.position
             snapshots = await self._snapshots(shard, answers, offset)
             if snapshots is not None or offset != self._offset:
                 await writer.commit(shard, offset, answers, snapshots)
                 self._offset = offset
-                context.metrics.committed(self.status, answers, snapshots or {})
+                resources.metrics.committed(self.status, answers, snapshots or {})
             self.status.progress(lag=max(0, ticks.end - offset))
 
     def _answer(self, shard: Shard, records: list[ConsumerRecord]) -> Answers:
-        context, began = self._context, time.perf_counter()
-        answers = shard.answer(records, self._room(), context.claims, context.seeds)
+        resources, began = self._resources, time.perf_counter()
+        answers = shard.answer(records, self._room(), resources.claims, resources.warm_states)
         answers.seconds = time.perf_counter() - began
-        context.pace(len(answers.records), answers.seconds)
+        resources.pace(len(answers.records), answers.seconds)
         return answers
 
     async def _snapshots(self, shard: Shard, answers: Answers, offset: int) -> dict[str, list[Record]] | None:
         """Return the snapshots to commit with a checkpoint, or None if it is not time for one."""
-        interval = self._context.service.snapshot_interval
+        interval = self._resources.service.snapshot_interval
         due = shard.due(interval)
         stale = offset != shard.checkpoint.offset and time.monotonic() - self._checkpointed >= interval
         if not (due or stale or answers.changes_symbols):
             return None
         self._checkpointed = time.monotonic()
-        return await self._context.compute(
-            shard.snapshots, answers.seeded, due, _SAVING_SHARE * answers.seconds
+        return await self._resources.compute(
+            shard.snapshots, answers.warm_started, due, _SAVING_SHARE * answers.seconds
         )
 
     async def _save_everything(self, shard: Shard, writer: Writer) -> None:
         """Leave the next owner nothing to recompute."""
         while shard.unsaved or shard.checkpoint.offset != self._offset:
-            snapshots = await self._context.compute(shard.snapshots, [], shard.due(0), _SAVING_SECONDS)
+            snapshots = await self._resources.compute(shard.snapshots, [], shard.due(0), _SAVING_SECONDS)
             await writer.commit(shard, self._offset, Answers(), snapshots)
-            self._context.metrics.committed(self.status, Answers(), snapshots)
+            self._resources.metrics.committed(self.status, Answers(), snapshots)
             self.status.progress()

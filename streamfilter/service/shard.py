@@ -14,13 +14,13 @@ from streamfilter.config.settings import Settings
 from streamfilter.engine.engine import Engine
 from streamfilter.engine.results import Result
 from streamfilter.messages import BadTickError, Estimate, Tick, decode_tick
+from streamfilter.service import logs
 from streamfilter.service.claims import Claims
 from streamfilter.service.kafka.sending import Record
-from streamfilter.service.operations import logs
 from streamfilter.service.recovery.checkpoint import Checkpoint, Version, pack, symbol_name
-from streamfilter.service.recovery.warm_start import Seeds
+from streamfilter.service.recovery.warm_start import WarmStartStates
 
-MAX_SEEDS = 16  # warm starts in one transaction, each of which carries a snapshot
+MAX_WARM_STARTS = 16  # warm starts in one transaction, each of which carries a snapshot
 _ENCODER = msgspec.json.Encoder()
 
 
@@ -41,7 +41,9 @@ class Answers:
     latest: list[Estimate] = field(default_factory=list)
     rejections: list[Rejection] = field(default_factory=list)
     claims: list[Record] = field(default_factory=list)
-    seeded: list[str] = field(default_factory=list)  # symbols whose snapshots must commit with the answers
+    warm_started: list[str] = field(
+        default_factory=list
+    )  # symbols whose snapshots must commit with the answers
     changes_symbols: bool = False  # so the checkpoint must commit with them
     results: list[Result] = field(default_factory=list)
     seconds: float = 0.0  # that they took to compute
@@ -63,15 +65,17 @@ class Shard:
         """Free the state at once, whatever tracebacks still refer to the shard."""
         self.engine = Engine(self.engine.settings)
 
-    def answer(self, records: Sequence[ConsumerRecord], room: int, claims: Claims, seeds: Seeds) -> Answers:
+    def answer(
+        self, records: Sequence[ConsumerRecord], room: int, claims: Claims, warm_states: WarmStartStates
+    ) -> Answers:
         """Answer the records, or as many of the first as make one transaction. `room` is for new symbols."""
         answers = Answers(records)
         ticks, sources = _decode(records, answers.rejections)
         start = 0
-        while start < len(ticks) and len(answers.seeded) < MAX_SEEDS:
+        while start < len(ticks) and len(answers.warm_started) < MAX_WARM_STARTS:
             held = len(self.checkpoint.symbols)
-            stop = self._stretch(ticks, start, room, seeds, MAX_SEEDS - len(answers.seeded))
-            self._answer(ticks[start:stop], sources[start:stop], room, claims, seeds, answers)
+            stop = self._stretch(ticks, start, room, warm_states, MAX_WARM_STARTS - len(answers.warm_started))
+            self._answer(ticks[start:stop], sources[start:stop], room, claims, warm_states, answers)
             start, room = stop, room - len(self.checkpoint.symbols) + held
         if start < len(ticks):
             end = sources[start].offset
@@ -80,15 +84,17 @@ class Shard:
         answers.rejections.sort(key=lambda each: each.record.offset)
         return answers
 
-    def _stretch(self, ticks: list[Tick], start: int, room: int, seeds: Seeds, seeds_left: int) -> int:
+    def _stretch(
+        self, ticks: list[Tick], start: int, room: int, warm_states: WarmStartStates, starts_left: int
+    ) -> int:
         """Return how far the ticks go before they bring more new symbols than can be taken at once."""
         new: set[str] = set()
         known = self.checkpoint.symbols
         for index in range(start, len(ticks)) if room > 0 else ():
             symbol = ticks[index].symbol
             if symbol not in known and symbol not in new:
-                seeds_left -= symbol in seeds
-                if len(new) == room or seeds_left < 0:
+                starts_left -= symbol in warm_states
+                if len(new) == room or starts_left < 0:
                     return index
                 new.add(symbol)
         return len(ticks)
@@ -99,7 +105,7 @@ class Shard:
         sources: list[ConsumerRecord],
         room: int,
         claims: Claims,
-        seeds: Seeds,
+        warm_states: WarmStartStates,
         answers: Answers,
     ) -> None:
         firsts = _first_offsets(ticks, sources)
@@ -108,8 +114,8 @@ class Shard:
             ticks, sources = self._turn_away(ticks, sources, refused, answers)
         new = [symbol for symbol in firsts if symbol not in self.checkpoint.symbols and symbol not in refused]
         for symbol in new:
-            if symbol in seeds:
-                self._warm_start(symbol, seeds[symbol], answers)
+            if symbol in warm_states:
+                self._warm_start(symbol, warm_states[symbol], answers)
         result = self.engine.process(ticks)
         for symbol in set(new).intersection(self.engine.symbols) if new else ():
             self.checkpoint.symbols.setdefault(symbol, [Version()])
@@ -139,7 +145,7 @@ class Shard:
         for symbol in refused.keys() & self.checkpoint.symbols.keys():  # it lost a race for the claim
             del self.checkpoint.symbols[symbol]
             self.unsaved.pop(symbol, None)
-            answers.seeded = [each for each in answers.seeded if each != symbol]
+            answers.warm_started = [each for each in answers.warm_started if each != symbol]
             answers.changes_symbols = True
         pairs = list(zip(ticks, sources, strict=True))
         answers.rejections += [
@@ -152,7 +158,7 @@ class Shard:
         restored = self.engine.restore(snapshot)
         logs.info("warm_start", "A symbol begins from its saved state", **restored._asdict())
         self.checkpoint.symbols[symbol], self.checkpoint.origin = [], None
-        answers.seeded.append(symbol)
+        answers.warm_started.append(symbol)
 
     def _mark_unsaved(self, firsts: dict[str, int], since: float) -> None:
         # Rejected ticks count too: the spike filter remembers them.

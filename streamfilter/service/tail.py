@@ -12,12 +12,11 @@ from aiokafka import TopicPartition
 from rich.console import Console
 from rich.live import Live
 from rich.table import Table
-from rich.text import Text
 
-from streamfilter.errors import printable
 from streamfilter.messages import Estimate
 from streamfilter.service.kafka.clients import Cluster
 from streamfilter.service.kafka.topics import partition_count
+from streamfilter.text_table import text_table
 
 _DECODER = msgspec.json.Decoder(Estimate)
 _MAX_PAIRS = 3
@@ -87,17 +86,13 @@ def table_of(latest: Mapping[str, Estimate], height: int) -> Table:
     caption = "down, same, up: the next price" + ("; a/b: log Bayes factor" if pairs else "")
     if len(busiest) < len(latest):
         caption += f"; {len(latest) - len(busiest):,} more symbols"
-    table = Table(box=None, caption=caption if latest else "Waiting for estimates", pad_edge=False)
-    table.add_column("symbol", no_wrap=True, max_width=20)
-    for heading in ("trades", "price", "value", "± sd", "down", "same", "up", *pairs):
-        table.add_column(Text(printable(heading)), justify="right", no_wrap=True)
-    for estimate in sorted(busiest, key=lambda each: each.symbol):
-        table.add_row(*map(Text, _cells(estimate, pairs)))
-    return table
+    headings = ("symbol", "trades", "price", "value", "± sd", "down", "same", "up", *pairs)
+    rows = (_cells(estimate, pairs) for estimate in sorted(busiest, key=lambda each: each.symbol))
+    return text_table(headings, rows, caption=caption if latest else "Waiting for estimates", live=True)
 
 
 def _cells(estimate: Estimate, pairs: list[str]) -> list[str]:
-    cells = [printable(estimate.symbol), f"{estimate.seq + 1:,}", f"{estimate.price:.10g}"]
+    cells = [estimate.symbol, f"{estimate.seq + 1:,}", f"{estimate.price:.10g}"]
     value = next((each.state["value"] for each in estimate.models.values() if "value" in each.state), None)
     cells += [f"{value.mean:.7g}", f"{value.sd:.2g}"] if value else ["", ""]
     if forecast := estimate.forecast:

@@ -14,20 +14,20 @@ from typing import Any
 from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener, TopicPartition
 from aiokafka.coordinator.assignors.sticky.sticky_assignor import StickyPartitionAssignor
 
-from streamfilter.service.context import Context
+from streamfilter.service import logs
 from streamfilter.service.kafka.clients import check_retriable, describe
-from streamfilter.service.operations import logs
 from streamfilter.service.partition import Partition, heartbeat_seconds
+from streamfilter.service.resources import Resources
 
 _RETRY_SECONDS = 1.0
 _METADATA_SECONDS = 15
 
 
 class Worker(ConsumerRebalanceListener):  # type: ignore[misc]
-    """Runs until `context.stopping` is set, or until something needs a person."""
+    """Runs until `resources.stopping` is set, or until something needs a person."""
 
-    def __init__(self, context: Context) -> None:
-        self._context = context
+    def __init__(self, resources: Resources) -> None:
+        self._resources = resources
         self._partitions: dict[int, tuple[Partition, asyncio.Task[None]]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
         self._member: AIOKafkaConsumer | None = None
@@ -35,18 +35,18 @@ class Worker(ConsumerRebalanceListener):  # type: ignore[misc]
 
     async def run(self) -> None:
         """Serve, then hand over: finish the transactions, save the state, and only then leave the group."""
-        context = self._context
+        resources = self._resources
         self._start(self._retrying(self._follow_claims))
         self._start(self._retrying(self._belong))
-        await context.stopping.wait()
-        context.metrics.joined = False
+        await resources.stopping.wait()
+        resources.metrics.joined = False
         logs.info("stopping", "Stopping")
         if serving := [task for partition, task in self._partitions.values() if partition.status.serving]:
-            await asyncio.wait(serving, timeout=context.service.shutdown_timeout)
+            await asyncio.wait(serving, timeout=resources.service.shutdown_timeout)
         for task in self._tasks:
             task.cancel()
         if self._tasks:
-            await asyncio.wait(self._tasks, timeout=context.service.broker_timeout)
+            await asyncio.wait(self._tasks, timeout=resources.service.broker_timeout)
         if self._failure:
             raise self._failure
 
@@ -63,7 +63,7 @@ class Worker(ConsumerRebalanceListener):  # type: ignore[misc]
 
     def _fail(self, failure: BaseException) -> None:
         self._failure = self._failure or failure
-        self._context.stopping.set()
+        self._resources.stopping.set()
 
     async def _retrying(self, work: Callable[[], Awaitable[None]]) -> None:
         while True:
@@ -75,13 +75,13 @@ class Worker(ConsumerRebalanceListener):  # type: ignore[misc]
                 await asyncio.sleep(_RETRY_SECONDS)
 
     async def _follow_claims(self) -> None:
-        await self._context.claims.follow(self._context.cluster, self._context.knows_claims.set)
+        await self._resources.claims.follow(self._resources.cluster, self._resources.knows_claims.set)
 
     async def _belong(self) -> None:
-        context, service = self._context, self._context.service
+        resources, service = self._resources, self._resources.service
         # Joining takes until every other member has joined or timed out.
         patience = service.session_timeout + service.broker_timeout
-        async with context.cluster.consumer(
+        async with resources.cluster.consumer(
             group_id=service.group,
             partition_assignment_strategy=[StickyPartitionAssignor],
             auto_offset_reset="latest",
@@ -95,14 +95,14 @@ class Worker(ConsumerRebalanceListener):  # type: ignore[misc]
                 while True:
                     async with asyncio.timeout(2 * patience):
                         await self._member.getmany(timeout_ms=200)  # raises the coordinator's errors
-                    if context.settled.is_set():
-                        context.metrics.in_group_at = time.monotonic()
+                    if resources.settled.is_set():
+                        resources.metrics.in_group_at = time.monotonic()
             finally:
-                context.settled.clear()
+                resources.settled.clear()
 
     def on_partitions_revoked(self, revoked: Collection[TopicPartition]) -> None:
         """Keep serving: most partitions will come back, and a new owner fences those that do not."""
-        self._context.settled.clear()
+        self._resources.settled.clear()
 
     def on_partitions_assigned(self, assigned: Collection[TopicPartition]) -> None:
         """Drop the partitions that have left, and start those that have come."""
@@ -112,21 +112,21 @@ class Worker(ConsumerRebalanceListener):  # type: ignore[misc]
             self._fail(error)
 
     def _reassign(self, assigned: Collection[TopicPartition]) -> None:
-        context, numbers = self._context, {each.partition for each in assigned}
+        resources, numbers = self._resources, {each.partition for each in assigned}
         assert self._member is not None
         self._member.pause(*assigned)
         for number in self._partitions.keys() - numbers:
             _, task = self._partitions.pop(number)
             task.cancel()
-            context.metrics.unwatch(number)
-        if context.stopping.is_set():
+            resources.metrics.unwatch(number)
+        if resources.stopping.is_set():
             return
         for number in sorted(numbers - self._partitions.keys()):
-            partition = Partition(context, number, self._room)
+            partition = Partition(resources, number, self._room)
             self._partitions[number] = (partition, self._start(partition.serve()))
         logs.info("assigned", "The group has assigned partitions", partitions=sorted(numbers))
-        context.metrics.joined = True
-        context.settled.set()
+        resources.metrics.joined = True
+        resources.settled.set()
 
     def _room(self) -> int:
-        return self._context.service.max_symbols - self._context.metrics.symbols()
+        return self._resources.service.max_symbols - self._resources.metrics.symbols()

@@ -8,13 +8,13 @@ Integers are big-endian. Each snapshot has its own version and checksum, which `
 from __future__ import annotations
 
 import os
-import secrets
 import struct
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
 from streamfilter.errors import DamagedSnapshotError, NewerSnapshotError, SnapshotError, StreamfilterError
+from streamfilter.files import replacing
 
 __all__ = ["read_states", "write_states"]
 
@@ -26,18 +26,12 @@ _NUMBER = struct.Struct(">Q")
 
 def write_states(path: str | os.PathLike[str], snapshots: Iterable[bytes]) -> None:
     """Write the snapshots, one at a time. The file takes its name only once it is whole."""
-    target = Path(path).resolve()
+    target = Path(path)
     if target.exists() and not target.is_file():
         raise StreamfilterError(f"cannot write {path}: it is not a regular file")
-    partial = target.parent / f".{secrets.token_hex(8)}.partial"
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with partial.open("xb") as file:
-                _write(file, snapshots)
-            partial.replace(target)
-        finally:
-            partial.unlink(missing_ok=True)
+        with replacing(target) as temporary, temporary.open("wb") as file:
+            _write(file, snapshots)
     except OSError as error:
         raise StreamfilterError(f"cannot write {path}: {error.strerror}") from None
 
@@ -51,8 +45,6 @@ def _write(file: BinaryIO, snapshots: Iterable[bytes]) -> None:
         file.writelines((_NUMBER.pack(len(snapshot)), snapshot))
         count += 1
     file.write(_NUMBER.pack(0) + _NUMBER.pack(count))
-    file.flush()
-    os.fsync(file.fileno())
 
 
 def read_states(path: str | os.PathLike[str]) -> Iterator[bytes]:

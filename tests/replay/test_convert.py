@@ -8,9 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from replay.convert import convert, write_ticks
-from replay.files import original_cells, replacing, safe_cell, safe_cells
 from replay.reading import read_frame
+from replay.spreadsheets import original_cells, safe_cell, safe_cells
 from streamfilter.errors import StreamfilterError
+from streamfilter.files import replacing
 
 T = 1_704_187_800 * 10**9
 SYMBOLS = ["=A1", "'=A1", "+1", "-X", "@ES", "<b>", "NA", "007", 'a,"b"', "#1", "日経"]

@@ -12,7 +12,7 @@ from confluent_kafka.admin import ConfigResource, NewPartitions
 
 from examples.frequencies import Frequencies
 from streamfilter import StreamfilterError, Tick
-from streamfilter.service.kafka import writer
+from streamfilter.service import writer
 from streamfilter.service.shard import Shard
 from tests.support.kafka import PATIENCE, command, random_ticks, wait_until
 

@@ -293,7 +293,7 @@ def test_new_settings_apply_from_the_committed_offset_and_not_before(deploy, eve
 
 def test_a_warm_start_continues_the_file_and_never_replaces_later_state(deploy, tmp_path, events):
     deployment = deploy()
-    symbols = [f"S{number}" for number in range(3 * shard.MAX_SEEDS)]
+    symbols = [f"S{number}" for number in range(3 * shard.MAX_WARM_STARTS)]
     ticks, engine = random_ticks(5000, symbols), Engine(deployment.settings())
     engine.process(ticks[:3500])
     write_states(tmp_path / "yesterday", map(engine.snapshot, engine.symbols))

@@ -25,10 +25,10 @@ from confluent_kafka.admin import AdminClient, NewTopic
 
 from streamfilter import Engine, Tick, load_settings
 from streamfilter.messages import BadTickError, decode_tick
-from streamfilter.service.context import Context
 from streamfilter.service.kafka.topics import prepare_topics
 from streamfilter.service.operations.metrics import Metrics
-from streamfilter.service.recovery.warm_start import Seeds
+from streamfilter.service.recovery.warm_start import WarmStartStates
+from streamfilter.service.resources import Resources
 from streamfilter.service.worker import Worker
 
 ROOT = Path(__file__).parents[2]
@@ -211,6 +211,15 @@ class Deployment:
 
         return sum(max(0, each.offset) for each in wait_until(answer, "the group's offsets"))
 
+    def commit(self, place):
+        """Set the group's offset and its note, as a worker that has since gone did."""
+
+        def accepted():
+            with suppress(KafkaException):  # the coordinator may still be loading
+                return not self._watcher.commit(offsets=[place], asynchronous=False)[0].error
+
+        wait_until(accepted, "the offset to be committed")
+
     def wait_answered(self, offsets=None):
         def answered():
             for worker in self.workers:
@@ -266,7 +275,7 @@ class ThreadWorker:
 
     def __init__(self, settings):
         self.metrics = Metrics(settings.service, settings.models)
-        self.context = Context(settings, self.metrics, Seeds(settings.service.load_state))
+        self.resources = Resources(settings, self.metrics, WarmStartStates(settings.service.load_state))
         self._loop, self._error, self._expected = asyncio.new_event_loop(), None, False
         self._loop.set_exception_handler(lambda *_: None)  # of clients given up, as in a real worker's log
         self._thread = threading.Thread(target=self._run, daemon=True)
@@ -274,8 +283,8 @@ class ThreadWorker:
 
     def _run(self):
         try:
-            self._loop.run_until_complete(prepare_topics(self.context.cluster))
-            self._loop.run_until_complete(Worker(self.context).run())
+            self._loop.run_until_complete(prepare_topics(self.resources.cluster))
+            self._loop.run_until_complete(Worker(self.resources).run())
         except Exception as error:
             self._error = error
 
@@ -284,13 +293,13 @@ class ThreadWorker:
             raise self._error
 
     def stop(self):
-        self._loop.call_soon_threadsafe(self.context.stopping.set)
+        self._loop.call_soon_threadsafe(self.resources.stopping.set)
         self._thread.join(PATIENCE)
         assert not self._thread.is_alive()
 
     def crash(self):
         """Stop without saving."""
-        self.context.service = msgspec.structs.replace(self.context.service, shutdown_timeout=0)
+        self.resources.service = msgspec.structs.replace(self.resources.service, shutdown_timeout=0)
         self.stop()
 
     def failure(self):

@@ -10,8 +10,8 @@ import polars as pl
 
 from replay.reading import labels
 from replay.reading.chunks import BOOK
-from replay.reading.formats.tables import Block, as_text
 from replay.reading.sources import pieces_of
+from replay.reading.tables import Block, as_text
 from replay.reading.vendors import Layout
 from streamfilter.errors import InputError
 

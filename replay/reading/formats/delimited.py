@@ -16,9 +16,9 @@ import polars as pl
 
 from replay.reading.columns import names_known
 from replay.reading.formats.dialects import SNIFFED_LINES, SPACES, Dialect, find_dialect, is_filler, split
-from replay.reading.formats.tables import FAULT_SCHEMA, SAMPLE_ROWS, Block, Table, numbered
 from replay.reading.formats.text import MAX_CELL_LINES, Lines, as_utf8, count_byte
 from replay.reading.options import ReadOptions
+from replay.reading.tables import FAULT_SCHEMA, SAMPLE_ROWS, Block, Table, numbered
 from streamfilter.errors import InputError
 
 _QUOTED = re.compile(rb'"[^"\n]*"')

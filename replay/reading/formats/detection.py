@@ -13,10 +13,10 @@ import polars as pl
 from replay.reading.formats.databento import dbn_as_csv
 from replay.reading.formats.delimited import delimited_table
 from replay.reading.formats.json_lines import json_table
-from replay.reading.formats.tables import SAMPLE_ROWS, Block, Table, numbered
 from replay.reading.formats.text import read_lines
 from replay.reading.options import ReadOptions
 from replay.reading.sources import FREE_EXPANSION_BYTES, Source, seekable, stream_of
+from replay.reading.tables import SAMPLE_ROWS, Block, Table, numbered
 from streamfilter.errors import InputError
 
 _PARQUET_ROWS = 65_536

@@ -11,8 +11,8 @@ import numpy as np
 import polars as pl
 
 from replay.reading.chunks import TICK_SCHEMA
-from replay.reading.formats.tables import FAULT_SCHEMA, SAMPLE_ROWS, Block, Table
 from replay.reading.formats.text import Lines
+from replay.reading.tables import FAULT_SCHEMA, SAMPLE_ROWS, Block, Table
 from streamfilter.errors import InputError
 from streamfilter.messages import MAX_MESSAGE_BYTES, BadTickError, Tick, decode_tick
 from streamfilter.ticks import BAD_TIME, CORRECTION, FIELDS, TS, TickBatch

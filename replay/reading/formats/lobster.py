@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from replay.reading.formats.tables import Table
 from replay.reading.numbers import Numbers, divided
+from replay.reading.tables import Table
 from streamfilter.errors import InputError
 
 _LEVELS = ("ask", "ask_size", "bid", "bid_size", "ask2", "ask2_size", "bid2", "bid2_size")

@@ -8,7 +8,7 @@ from decimal import Decimal
 import polars as pl
 import pyarrow as pa
 
-from replay.reading.formats.tables import as_text
+from replay.reading.tables import as_text
 from replay.reading.time.zones import DAY, SECOND
 from streamfilter.errors import InputError
 from streamfilter.messages import parse_time

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import polars as pl
 
 from replay.reading.columns import plain
-from replay.reading.formats.tables import Table, as_text, mapped
 from replay.reading.numbers import Numbers
 from replay.reading.options import ReadOptions
+from replay.reading.tables import Table, as_text, mapped
 from replay.reading.time import stamps
 from replay.reading.time.dates import Dates, date_in_name
 from replay.reading.time.stamps import LAST_PLAUSIBLE, UNITS

@@ -1,1 +1,1 @@
-"""Talking to the brokers: connections, topics, reading, and transactions."""
+"""Talking to the brokers: connections, topics, reading and sending."""

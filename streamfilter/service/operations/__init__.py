@@ -1,1 +1,1 @@
-"""What an operator sees and runs: metrics, logs, probes, and several workers on a machine."""
+"""What an operator sees and runs: metrics, probes, and several workers on a machine."""

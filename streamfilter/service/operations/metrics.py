@@ -15,8 +15,8 @@ from streamfilter.config.service import ServiceSettings
 from streamfilter.engine.results import Result
 from streamfilter.messages import Estimate
 from streamfilter.models.base import Health
+from streamfilter.service import logs
 from streamfilter.service.kafka.sending import Record
-from streamfilter.service.operations import logs
 from streamfilter.service.operations.endpoints import Report
 from streamfilter.service.shard import Answers, Shard
 

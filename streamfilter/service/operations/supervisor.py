@@ -18,7 +18,7 @@ from prometheus_client.core import Metric
 
 from streamfilter.config.settings import Settings
 from streamfilter.errors import StreamfilterError
-from streamfilter.service.operations import logs
+from streamfilter.service import logs
 from streamfilter.service.operations.endpoints import Report, Reporter
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)

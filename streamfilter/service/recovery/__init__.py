@@ -1,1 +1,1 @@
-"""What a partition stores in Kafka, and how it comes back from that."""
+"""What a partition can be restored from: checkpoints, recorded settings, and files of states."""

@@ -9,7 +9,7 @@ from streamfilter.state.snapshot import decode_state
 from streamfilter.state.state_file import read_states
 
 
-class Seeds:
+class WarmStartStates:
     """The states in a file of `replay --save-state`, by symbol.
 
     Only a tick shows which partition a symbol is in, so a state waits for its symbol's first tick. It waits

@@ -66,7 +66,7 @@ def test_scores_calibration_and_tallies_agree_with_the_messages():
         history, baseline = (*history, outcome)[-2:], baseline + math.log(probability)
     assert recording.gains.rows()[-1, 1] == pytest.approx(estimates[-1].log_score - baseline)
 
-    moves, rises = recording.judge.calibration[0, [MOVES, RISES]].sum(axis=1)
+    moves, rises = recording.skill.calibration[0, [MOVES, RISES]].sum(axis=1)
     assert moves[COUNT] == len(scored)
     assert moves[FORECAST] == pytest.approx(sum(1 - forecast[3] for forecast, _ in scored), rel=1e-5)
     assert moves[HAPPENED] == rises[COUNT] == sum(outcome != 0 for _, outcome in scored)

@@ -12,7 +12,7 @@ from streamfilter.service.claims import Claims
 from streamfilter.service.kafka.clients import Cluster
 from streamfilter.service.operations.metrics import Metrics
 from streamfilter.service.recovery.recorded_settings import record_settings
-from streamfilter.service.recovery.warm_start import Seeds
+from streamfilter.service.recovery.warm_start import WarmStartStates
 
 Value = TypeVar("Value")
 Arguments = TypeVarTuple("Arguments")
@@ -21,12 +21,12 @@ _BATCH_SECONDS = 1.0
 _FIRST_BATCH = 500
 
 
-class Context:
+class Resources:
     """Settings, clients, metrics, and the one thread that computes."""
 
-    def __init__(self, settings: Settings, metrics: Metrics, seeds: Seeds) -> None:
+    def __init__(self, settings: Settings, metrics: Metrics, warm_states: WarmStartStates) -> None:
         self.settings, self.service = settings, settings.service
-        self.metrics, self.seeds = metrics, seeds
+        self.metrics, self.warm_states = metrics, warm_states
         self.recorded_settings = record_settings(settings)
         self.cluster = Cluster(settings.service)
         self.claims = Claims()

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import msgspec
 from aiokafka import AIOKafkaProducer, OffsetAndMetadata, TopicPartition
 
-from streamfilter.service.context import Context
 from streamfilter.service.kafka.sending import Receipt, Record, send, send_keyed
 from streamfilter.service.recovery.checkpoint import COPIES, Version, pack
+from streamfilter.service.resources import Resources
 from streamfilter.service.shard import Answers, Rejection, Shard
 
 # aiokafka's sequence numbers go wrong at 2³¹ records to a partition.
@@ -40,9 +40,9 @@ class Committed(NamedTuple):
 class Writer:
     """The one producer that may answer a partition. Opening another fences this one."""
 
-    def __init__(self, context: Context, partition: int, producer: AIOKafkaProducer) -> None:
-        self._context, self._partition, self._producer = context, partition, producer
-        self._topics = context.service.topics
+    def __init__(self, resources: Resources, partition: int, producer: AIOKafkaProducer) -> None:
+        self._resources, self._partition, self._producer = resources, partition, producer
+        self._topics = resources.service.topics
         self._input = TopicPartition(self._topics.input, partition)
         self._written = 0
 
@@ -53,7 +53,7 @@ class Writer:
 
     async def committed(self) -> Committed | None:
         """Return how far the partition has been answered."""
-        cluster = self._context.cluster
+        cluster = self._resources.cluster
         async with cluster.admin() as admin, cluster.deadline():
             ask = partial(admin.list_consumer_group_offsets, cluster.service.group, partitions=[self._input])
             # While the coordinator is loading, aiokafka drops its error and returns nothing.
@@ -75,7 +75,7 @@ class Writer:
         it committed: the shard must be dropped and restored.
         """
         producer = self._producer
-        async with self._context.cluster.deadline():
+        async with self._resources.cluster.deadline():
             await producer.begin_transaction()
             receipts = await self._send_answers(answers)
             if snapshots is not None:
@@ -84,7 +84,7 @@ class Writer:
             position = {self._input: OffsetAndMetadata(offset, note)}
             # aiokafka would commit in spite of a failed batch, so every receipt is awaited.
             await asyncio.gather(
-                *receipts, producer.send_offsets_to_transaction(position, self._context.service.group)
+                *receipts, producer.send_offsets_to_transaction(position, self._resources.service.group)
             )
             await producer.commit_transaction()
         self._written += 1 + len(answers.records) + sum(map(len, (snapshots or {}).values()))
@@ -105,7 +105,11 @@ class Writer:
 
     def _rejected(self, rejection: Rejection) -> Record:
         source = rejection.record
-        facts = {"reason": rejection.reason, "detail": rejection.detail, "group": self._context.service.group}
+        facts = {
+            "reason": rejection.reason,
+            "detail": rejection.detail,
+            "group": self._resources.service.group,
+        }
         facts |= {"topic": source.topic, "partition": source.partition, "offset": source.offset}
         key, value = (
             source.key and source.key[:MAX_REJECTED_KEY],
@@ -118,8 +122,11 @@ class Writer:
     async def _send_state(
         self, shard: Shard, offset: int, snapshots: dict[str, list[Record]]
     ) -> list[Receipt]:
-        checkpoint, settings = shard.checkpoint, self._context.recorded_settings
-        if checkpoint.settings_digest != settings.digest and shard.engine.settings is self._context.settings:
+        checkpoint, settings = shard.checkpoint, self._resources.recorded_settings
+        if (
+            checkpoint.settings_digest != settings.digest
+            and shard.engine.settings is self._resources.settings
+        ):
             slot = 1 - checkpoint.settings.slot
             checkpoint.settings = Version(
                 slot, *await self._store(pack(f"settings/{slot}", settings.content))
@@ -142,19 +149,19 @@ class Writer:
 
     async def check_not_fenced(self) -> None:
         """Raise if another producer has taken the partition since this one was opened."""
-        async with self._context.cluster.deadline():
+        async with self._resources.cluster.deadline():
             await self._producer.begin_transaction()
             await self._store([(b"probe", b"", None)])
             await self._producer.abort_transaction()
 
 
 @asynccontextmanager
-async def open_writer(context: Context, partition: int) -> AsyncIterator[Writer]:
+async def open_writer(resources: Resources, partition: int) -> AsyncIterator[Writer]:
     """Fence the partition's earlier owner and end its open transaction. Only then can the state be read."""
-    service = context.service
-    async with context.cluster.producer(
+    service = resources.service
+    async with resources.cluster.producer(
         transactional_id=f"{service.group}.{service.input_topic}.{partition}",
         transaction_timeout_ms=round(2000 * service.broker_timeout),
         retry_backoff_ms=20,
     ) as producer:
-        yield Writer(context, partition, producer)
+        yield Writer(resources, partition, producer)

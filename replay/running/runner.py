@@ -44,8 +44,8 @@ class Glance(NamedTuple):
 
 
 @dataclass
-class Answer:
-    """What became of a worker's ticks. Positions are in the whole batch."""
+class RunnerOutput:
+    """What became of a runner's ticks. Positions are in the whole batch."""
 
     rejects: list[Reject]
     faults: list[Fault]
@@ -55,7 +55,7 @@ class Answer:
     glances: list[Glance] = field(default_factory=list)
 
 
-class Worker:
+class Runner:
     """Runs the symbols that it is sent."""
 
     def __init__(self, settings: Settings, wanted: Wanted) -> None:
@@ -63,11 +63,11 @@ class Worker:
         self._wanted = wanted
         self._recordings: dict[str, Recording] = {}
 
-    def process(self, ticks: TickBatch, positions: Integers) -> Answer:
+    def process(self, ticks: TickBatch, positions: Integers) -> RunnerOutput:
         result = self._engine.process(ticks)
         runs, wanted = result.runs, self._wanted
         rejects = [each._replace(position=int(positions[each.position])) for each in result.rejects]
-        answer = Answer(rejects, result.faults)
+        answer = RunnerOutput(rejects, result.faults)
         if runs and (wanted.lines or wanted.columns):
             answer.positions = positions[np.concatenate([run.positions for run in runs])]
         if wanted.lines:

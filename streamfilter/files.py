@@ -1,22 +1,14 @@
-"""Output files that appear whole or not at all, and text that a spreadsheet will not run."""
+"""Output files that appear whole or not at all."""
 
 from __future__ import annotations
 
 import os
-import re
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from streamfilter.errors import StreamfilterError
-
-if TYPE_CHECKING:
-    import polars as pl
-
-# Text that already starts with apostrophes gets one more, so that removing one is always right.
-_FORMULA = r"'*[=+\-@\t\r]"
 
 
 @contextmanager
@@ -41,18 +33,3 @@ def replacing(path: Path) -> Iterator[Path]:
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
-
-
-def safe_cell(text: str) -> str:
-    """Put an apostrophe before text that a spreadsheet would take for a formula."""
-    return f"'{text}" if re.match(_FORMULA, text) else text
-
-
-def safe_cells(column: pl.Expr) -> pl.Expr:
-    """Apply `safe_cell` to a column of text."""
-    return column.str.replace(f"^({_FORMULA})", "'${1}")
-
-
-def original_cells(column: pl.Expr) -> pl.Expr:
-    """Undo `safe_cells`."""
-    return column.str.replace(f"^'({_FORMULA})", "${1}")

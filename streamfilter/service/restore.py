@@ -14,14 +14,14 @@ from aiokafka import ConsumerRecord
 
 from streamfilter.config.settings import Settings
 from streamfilter.errors import DamagedSnapshotError, NewerSnapshotError, StreamfilterError
-from streamfilter.service.context import Context
+from streamfilter.service import logs
 from streamfilter.service.kafka.reader import Reader
-from streamfilter.service.kafka.writer import Committed
-from streamfilter.service.operations import logs
 from streamfilter.service.recovery.checkpoint import Checkpoint, Version, symbol_name, unpack
 from streamfilter.service.recovery.recorded_settings import recall_settings
 from streamfilter.service.recovery.store import Store, Values
+from streamfilter.service.resources import Resources
 from streamfilter.service.shard import Shard
+from streamfilter.service.writer import Committed
 
 _REMEDY = (
     "to go on with what is left, run once with --accept-loss; "
@@ -33,9 +33,9 @@ class Restore:
     """One attempt to restore one partition. The partition's writer must be open already."""
 
     def __init__(
-        self, context: Context, partition: int, ticks: Reader, store: Store, progress: Callable[[], None]
+        self, resources: Resources, partition: int, ticks: Reader, store: Store, progress: Callable[[], None]
     ) -> None:
-        self._context, self._partition, self._ticks, self._store = context, partition, ticks, store
+        self._resources, self._partition, self._ticks, self._store = resources, partition, ticks, store
         self._progress = progress
         self._afresh: Counter[str] = Counter()
         self.recomputed = 0
@@ -69,11 +69,11 @@ class Restore:
         return shard, offset
 
     def _lose(self, what: str) -> None:
-        where = f"partition {self._partition} of {self._context.service.input_topic}"
-        if not self._context.service.accept_loss:
+        where = f"partition {self._partition} of {self._resources.service.input_topic}"
+        if not self._resources.service.accept_loss:
             raise StreamfilterError(f"{where}: {what}; {_REMEDY}")
         logs.error("loss_accepted", f"Going on after a loss in {where}: {what}", partition=self._partition)
-        self._context.metrics.losses.inc()
+        self._resources.metrics.losses.inc()
         self.repaired = True
 
     async def _checkpoint(self) -> Checkpoint | None:
@@ -85,7 +85,7 @@ class Restore:
 
     def _damaged(self, message: str, error: Exception, **fields: object) -> None:
         logs.error("damaged_snapshot", message, partition=self._partition, cause=str(error), **fields)
-        self._context.metrics.damaged_snapshots.inc()
+        self._resources.metrics.damaged_snapshots.inc()
 
     async def _without_checkpoint(
         self, committed: Committed | None, first: int, end: int
@@ -96,13 +96,15 @@ class Restore:
             if note.origin is not None and first <= note.origin and committed.offset <= end:
                 origin = note.origin
             else:
-                self._lose(f"its state is not in {self._context.service.topics.state} and cannot be rebuilt")
+                self._lose(
+                    f"its state is not in {self._resources.service.topics.state} and cannot be rebuilt"
+                )
                 origin = first
             logs.warning(
                 "rebuilding", "There is no saved state; learning it again", partition=self._partition
             )
             self.repaired = True
-        shard = Shard(self._partition, self._context.settings, Checkpoint(origin, origin))
+        shard = Shard(self._partition, self._resources.settings, Checkpoint(origin, origin))
         await self._recompute(shard, origin, offset, None)
         return shard, offset
 
@@ -127,8 +129,8 @@ class Restore:
 
         New ones might accept other ticks than those whose estimates went out, and `seq` would jump or repeat.
         """
-        current = self._context.settings
-        if checkpoint.settings_digest == self._context.recorded_settings.digest:
+        current = self._resources.settings
+        if checkpoint.settings_digest == self._resources.recorded_settings.digest:
             return current
         checkpoint.origin = None
         if all(_resume(versions[0], checkpoint) >= offset for versions in checkpoint.symbols.values()):
@@ -148,7 +150,7 @@ class Restore:
             values = await self._store.records(versions[0])
             self._progress()
             try:
-                afresh = await self._context.compute(_open, shard, symbol, versions[0], values)
+                afresh = await self._resources.compute(_open, shard, symbol, versions[0], values)
                 self._afresh.update(afresh)
                 return
             except NewerSnapshotError as error:
@@ -165,16 +167,19 @@ class Restore:
             began = time.perf_counter()
             # They keep their age, or a partition that moves often would never be saved.
             age = min(
-                max(time.time() - records[0].timestamp / 1000, 0), self._context.service.snapshot_interval
+                max(time.time() - records[0].timestamp / 1000, 0), self._resources.service.snapshot_interval
             )
             shard.recompute(records, resume, age)
-            self._context.pace(len(records), time.perf_counter() - began)
+            self._resources.pace(len(records), time.perf_counter() - began)
 
         async for records in self._ticks.between(start, end):
             self.recomputed += len(records)
             while records:
-                batch, records = records[: self._context.batch_limit], records[self._context.batch_limit :]
-                await self._context.compute(recompute, batch)
+                batch, records = (
+                    records[: self._resources.batch_limit],
+                    records[self._resources.batch_limit :],
+                )
+                await self._resources.compute(recompute, batch)
                 self._progress()
 
     def _forget_what_is_gone(self, shard: Shard, first: int) -> None:
