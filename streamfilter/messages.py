@@ -13,6 +13,7 @@ MESSAGE_VERSION = 1
 MAX_MESSAGE_BYTES = 65_536
 MAX_NESTING = 32
 MAX_SYMBOL_LENGTH = 128
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 Decimal = float | str
 
@@ -89,7 +90,6 @@ _DECODER = msgspec.json.Decoder(Tick)
 _STRINGS = re.compile(rb'"(?:[^"\\]|\\.)*+"?', re.DOTALL)
 _BRACKETS = re.compile(rb"[][{}]")
 _RFC_3339 = re.compile(r"(\d{4}-\d\d-\d\d[Tt ]\d\d:\d\d:\d\d)(?:\.(\d+))?([Zz]|[+-]\d\d:\d\d)", re.ASCII)
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 def decode_tick(message: bytes | None) -> Tick:
@@ -134,5 +134,5 @@ def parse_time(text: str) -> int:
         raise ValueError(f"{text[:40]!r} is not an RFC 3339 time with a zone")
     # datetime keeps only microseconds, so the fraction is read apart.
     whole, fraction, zone = parts.groups(default="")
-    seconds = (datetime.fromisoformat((whole + zone).upper()) - _EPOCH) // timedelta(seconds=1)
+    seconds = (datetime.fromisoformat((whole + zone).upper()) - EPOCH) // timedelta(seconds=1)
     return seconds * 10**9 + int(fraction[:9].ljust(9, "0"))

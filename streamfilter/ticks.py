@@ -1,6 +1,9 @@
 """Ticks as columns, the form in which the engine takes them.
 
 Building a batch never fails on a bad value. The value is marked, and the engine rejects that one tick.
+
+Besides what a message allows, `ts` may be a `datetime`, a pandas `Timestamp` or a NumPy `datetime64`.
+One that has no zone is in UTC.
 """
 
 from __future__ import annotations
@@ -11,6 +14,7 @@ import re
 import string
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 from typing import Any
 
@@ -18,7 +22,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamfilter.errors import InputError
-from streamfilter.messages import Tick, parse_time
+from streamfilter.messages import EPOCH, Tick, parse_time
 
 # Columns of `TickBatch.values`. NaN is an absent value and infinity an unreadable one.
 FIELDS = (
@@ -35,6 +39,7 @@ NO_ID = -1
 CONDITION_CODES = string.digits + string.ascii_uppercase
 _SIDES = {"buy": 1.0, "sell": -1.0, None: math.nan, "": math.nan}
 _INT64_LIMIT = 2**63
+_TIME_RANGE = np.array([0, _INT64_LIMIT - 1], dtype="datetime64[ns]")
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,7 +81,7 @@ class TickBatch:
         for field in ("symbol", "ts", "price"):
             if field not in columns:
                 raise InputError(f"the ticks have no {field!r} column")
-        times = _times(_exact(columns["ts"]))
+        times = _times(columns["ts"])
         marks = np.zeros((len(times), 4), dtype=np.int64)
         marks[:, TS] = times
         marks[:, ID] = _ids(_exact(columns["id"])) if "id" in columns else NO_ID
@@ -158,19 +163,46 @@ def _sides(column: Any) -> NDArray[np.float64]:
 
 def _time(value: Any) -> int:
     try:
-        nanoseconds = parse_time(value) if isinstance(value, str) else int(value)
+        nanoseconds = _nanoseconds(value)
     except (TypeError, ValueError, OverflowError):
         return BAD_TIME
     return nanoseconds if 0 <= nanoseconds < _INT64_LIMIT else BAD_TIME
 
 
-def _times(array: NDArray[Any]) -> NDArray[np.int64]:
+def _nanoseconds(value: Any) -> int:
+    if isinstance(value, int):
+        return int(value)
+    if isinstance(value, str):
+        return parse_time(value)
+    if isinstance(value, np.datetime64):
+        return int(_datetime64_times(np.array([value]))[0])
+    if not isinstance(value, datetime):
+        return int(value)
+    if hasattr(value, "value"):  # pandas's Timestamp, which is finer than a datetime
+        return int(value.value)
+    zoned = value.replace(tzinfo=UTC) if value.utcoffset() is None else value
+    return (zoned - EPOCH) // timedelta(microseconds=1) * 1000
+
+
+def _times(column: Any) -> NDArray[np.int64]:
+    # NumPy would force a list of mixed types or units into one, and change its values.
+    if isinstance(column, list | tuple) and set(map(type, column)) != {int}:
+        return np.array([_time(each) for each in column], dtype=np.int64)
+    array = _exact(column)
     if array.dtype.kind == "M":
-        return array.astype("datetime64[ns]").view(np.int64)
+        return _datetime64_times(array)
     if array.dtype.kind == "i":
         return array.astype(np.int64)
-    # pandas keeps zoned times as objects, with their nanoseconds in `value`.
-    return np.array([_time(getattr(each, "value", each)) for each in array.tolist()], dtype=np.int64)
+    return np.array([_time(each) for each in array.tolist()], dtype=np.int64)
+
+
+def _datetime64_times(array: NDArray[Any]) -> NDArray[np.int64]:
+    if np.can_cast(array.dtype, _TIME_RANGE.dtype):
+        # In a coarser unit, a time that nanoseconds cannot hold would wrap round to one that they can.
+        first, last = _TIME_RANGE.astype(array.dtype)
+        array = array.copy()
+        array[(array < first) | (array > last)] = "NaT"
+    return array.astype(_TIME_RANGE.dtype).view(np.int64)
 
 
 def _id(value: Any) -> int:
