@@ -211,15 +211,6 @@ class Deployment:
 
         return sum(max(0, each.offset) for each in wait_until(answer, "the group's offsets"))
 
-    def commit(self, place):
-        """Set the group's offset and its note, as a worker that has since gone did."""
-
-        def accepted():
-            with suppress(KafkaException):  # the coordinator may still be loading
-                return not self._watcher.commit(offsets=[place], asynchronous=False)[0].error
-
-        wait_until(accepted, "the offset to be committed")
-
     def wait_answered(self, offsets=None):
         def answered():
             for worker in self.workers:

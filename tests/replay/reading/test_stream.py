@@ -122,7 +122,7 @@ def test_a_notebook_needs_no_stream(file):
 
 
 def test_importing_the_flags_does_not_import_polars():
-    code = "import sys, replay.convert, replay.files; sys.exit('polars' in sys.modules)"
+    code = "import sys, replay.convert, replay.command; sys.exit('polars' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
