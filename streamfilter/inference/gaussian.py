@@ -9,9 +9,9 @@ becomes Gaussian.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from functools import cache
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,45 +27,93 @@ _TOLERATED_MISFIT = 1.0  # variance of the log densities about a quadratic, beyo
 _LEAST_CURVATURE, _LONGEST_SHIFT = 0.2, 6.0
 
 
-class Gaussian(NamedTuple):
-    """A normal distribution. `root` is lower triangular, and the precision is root @ root.T."""
+class Gaussian:
+    """A normal distribution, made from a root of its precision or from its covariance.
 
-    mean: Floats
-    root: Floats
+    It computes in the form that it was given, so no inversion costs it digits. Points are (points, axes).
+    """
+
+    _by_covariance = False
+
+    def __init__(self, mean: Floats, root: Floats) -> None:
+        self.mean, self.root = mean, root
 
     @classmethod
     def from_precision(cls, mean: NDArray[Any], precision: NDArray[Any]) -> Gaussian:
         """Raises LinAlgError unless the precision is positive definite."""
         return cls(mean, np.ascontiguousarray(np.linalg.cholesky(precision)))
 
+    @classmethod
+    def from_covariance(cls, mean: Floats, covariance: Floats) -> Gaussian:
+        """The covariance is not factorised until that is needed, so until then it may be singular."""
+        made = cls.__new__(cls)
+        made.mean, made.covariance, made._by_covariance = mean, covariance, True
+        return made
+
+    def __iter__(self) -> Iterator[Floats]:
+        return iter((self.mean, self.root))
+
+    @cached_property
+    def root(self) -> Floats:
+        """The lower triangular matrix for which the precision is root @ root.T."""
+        return Gaussian.from_precision(self.mean, np.linalg.inv(self.covariance)).root
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """The (axes, axes) covariance."""
+        return np.asarray(np.linalg.inv(self.precision), float)
+
+    @cached_property
+    def scale(self) -> Floats:
+        """The lower triangular matrix for which the covariance is scale @ scale.T."""
+        return np.asarray(np.linalg.cholesky(self.covariance), float)
+
     @property
     def precision(self) -> Floats:
         """The inverse of the covariance."""
         return self.root @ self.root.T
 
+    def to_standard(self, points: Floats) -> Floats:
+        """Return the points in units in which this is a standard normal."""
+        if self._by_covariance:
+            return np.asarray(np.linalg.solve(self.scale, (points - self.mean).T), float).T
+        return (points - self.mean) @ self.root
+
+    def from_standard(self, standard: Floats) -> Floats:
+        """The inverse of `to_standard`."""
+        return self.mean + standard @ (self.scale.T if self._by_covariance else np.linalg.inv(self.root))
+
     def distances(self, points: Floats) -> Floats:
         """Return squared Mahalanobis distances."""
-        standard = (points - self.mean) @ self.root
-        return np.einsum("ij,ij->i", standard, standard)  # type: ignore[no-any-return]
+        standard = self.to_standard(points)
+        # The two sums round differently, and each form's published estimates rest on its own.
+        squares: Floats = (
+            (standard.T**2).sum(axis=0) if self._by_covariance else np.einsum("ij,ij->i", standard, standard)
+        )
+        return squares
 
-    def log_density(self, points: Floats) -> Floats:
-        """Return the normalised log density."""
-        constant: float = np.log(self.root.diagonal()).sum() - len(self.mean) * math.log(2 * math.pi) / 2
-        return constant - 0.5 * self.distances(points)
+    def _log_root_determinant(self) -> float:
+        if self._by_covariance:
+            return -float(np.log(self.scale.diagonal()).sum())
+        return float(np.log(self.root.diagonal()).sum())
+
+    def log_density(self, points: Floats, *, normalised: bool = True) -> Floats:
+        """Return the log density. Unless `normalised`, it lacks the term in 2π, which cancels in a ratio."""
+        constant = len(self.mean) * math.log(2 * math.pi) / 2 if normalised else 0.0
+        return self._log_root_determinant() - constant - 0.5 * self.distances(points)
 
     def sample(self, generator: np.random.Generator, count: int, freedom: float = math.inf) -> Floats:
         """Draw points, from the Student t with this centre and scale if `freedom` is finite."""
         standard = generator.standard_normal((count, len(self.mean)))
         if freedom < math.inf:
             standard /= np.sqrt(generator.chisquare(freedom, (count, 1)) / freedom)
-        return self.mean + standard @ np.linalg.inv(self.root)
+        return self.from_standard(standard)
 
     def log_student_density(self, points: Floats, freedom: float) -> Floats:
         """Return the normalised log density of that Student t."""
         power, half = (freedom + len(self.mean)) / 2, len(self.mean) / 2
         constant = math.lgamma(power) - math.lgamma(freedom / 2) - half * math.log(freedom * math.pi)
-        log_volume: float = np.log(self.root.diagonal()).sum()
-        return constant + log_volume - power * np.log1p(self.distances(points) / freedom)
+        return constant + self._log_root_determinant() - power * np.log1p(self.distances(points) / freedom)
 
     def resembles(self, other: Gaussian) -> bool:
         """Whether the two differ by no more than two fits to samples of one posterior might."""
@@ -89,7 +137,7 @@ class Gaussian(NamedTuple):
 def fit_by_newton(expand: Expansion, prior: Gaussian, start: Floats, tolerance: float) -> Gaussian:
     """Return the Laplace approximation, stopping at a step shorter than √tolerance posterior sds."""
     prior_precision = prior.precision
-    point, best, height = start, prior._replace(mean=start), -math.inf
+    point, best, height = start, Gaussian(start, prior.root), -math.inf
     for _ in range(30):
         log_likelihood, gradient, information = expand(point)
         pull = prior_precision @ (prior.mean - point)
@@ -101,7 +149,7 @@ def fit_by_newton(expand: Expansion, prior: Gaussian, start: Floats, tolerance: 
         step = np.linalg.solve(information + prior_precision, gradient + pull)
         point = point + step
         if step @ (gradient + pull) < tolerance:
-            return best._replace(mean=point)
+            return Gaussian(point, best.root)
     return best
 
 

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -184,9 +184,9 @@ class Record(Field):
 
 
 class Group(Field):
-    """A named tuple or a dataclass, stored as a table of its fields."""
+    """An object that `kind` makes from its fields, such as a named tuple. It is stored as a table."""
 
-    def __init__(self, kind: type, /, **fields: Field) -> None:
+    def __init__(self, kind: Callable[..., object], /, **fields: Field) -> None:
         self._kind, self._fields = kind, fields
 
     def save(self, value: Any) -> State:

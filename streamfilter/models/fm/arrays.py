@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamfilter.models.fm.hedge import new_hedge
+from streamfilter.models.fm.hedge import SHARES
 from streamfilter.numerics.compile import Floats, Integers, Singles, inline
 
 # Rows of `coefficients`. The drift and the volatility are those at the reference price.
@@ -20,42 +20,52 @@ SWITCH_RATE, LOG_RATE, RATE_SLOPE, ALPHA, BETA, COEFFICIENTS = range(7, 13)
 # Rows of `work`, which carries nothing from one trade to the next.
 MEAN, VARIANCE, STEP_MEAN, STEP_VARIANCE, STEP_REACH, LIKELIHOOD, TOTAL = range(7)
 FIRST, SECOND, THIRD, WORK = range(7, 11)
+# Rows of `tally`: prices in α's class, in β's class, and all prices. The first two also index `moves`.
+TALLY_ROWS = ("alpha", "beta", "all")
+ALPHA_CLASS, BETA_CLASS, ALL_PRICES = range(len(TALLY_ROWS))
+# Its columns. A block of trades ends when the value has travelled far enough to forget its residue.
+TALLY_COLUMNS = ("count", "in_block", "squares", "products")
+PRICES, IN_BLOCK, SQUARES, PRODUCTS = range(len(TALLY_COLUMNS))
 
 FORECAST_NODES = 512
 VECTOR = 64  # cells come in multiples of this, so that no loop has a slow remainder
 
-_INTEGERS = (
-    "anchor",  # the price level from which nodes are numbered
-    "origin",  # the number of the window's first node
-    "count",  # nodes in use
-    "last_level",
-    "states",  # of volatility
-    "timed",  # whether waiting times are observations
-    "counting",  # whether α and β come from the tally
-    "seen",  # trades in all
-    "age",  # trades since the parameter cells were last revised
-    "max_age",
-    "rerun_at",  # the count of trades at which the history is next run again
-    "jumps",  # that left the window behind
-)
-_REALS = (
-    "spacing",  # between nodes: a power of two
-    "chosen_spacing",  # the user's, or 0
-    "step",  # the sd of the value's move since the last trade
-    "typical_step",  # its recent mean
-    "jump_probability",
-    "stray",  # the posterior mean of `strays`
-    "reference",  # the first price
-    "tick_size",
-    "ess",
-    "min_ess",
-    "value",
-    "evidence",  # the log marginal likelihood
-    "owed",  # what a rerun has added to it, and has yet to be published
-    "alpha",  # with beta, the tally's estimate or the posterior mean
-    "beta",
-)
-SCALARS = np.dtype([(name, np.int64) for name in _INTEGERS] + [(name, np.float64) for name in _REALS])
+# The scalars that a snapshot keeps.
+STORED = {
+    "anchor": np.int64,  # the price level from which nodes are numbered
+    "origin": np.int64,  # the number of the window's first node
+    "count": np.int64,  # nodes in use
+    "last_level": np.int64,
+    "seen": np.int64,  # trades in all
+    "age": np.int64,  # trades since the parameter cells were last revised
+    "jumps": np.int64,  # that left the window behind
+    "spacing": np.float64,  # between nodes: a power of two
+    "step": np.float64,  # the sd of the value's move since the last trade
+    "typical_step": np.float64,  # its recent mean
+    "stray": np.float64,  # the posterior mean of `strays`
+    "tick_size": np.float64,  # 0 until the first trade
+    "ess": np.float64,
+    "value": np.float64,
+    "evidence": np.float64,  # the log marginal likelihood
+    "owed": np.float64,  # what a rerun has added to it, and has yet to be published
+    "alpha": np.float64,  # with beta, the tally's estimate or the posterior mean
+    "beta": np.float64,
+    "block_start": np.float64,  # the value when the tally's open block began
+}
+# Those that follow from the settings and the rest of the state.
+_DERIVED = {
+    "states": np.int64,  # of volatility
+    "timed": np.int64,  # whether waiting times are observations
+    "counting": np.int64,  # whether α and β come from the tally
+    "max_age": np.int64,
+    "rerun_at": np.int64,  # the count of trades at which the history is next run again
+    "chosen_spacing": np.float64,  # the user's, or 0
+    "jump_probability": np.float64,
+    "reference": np.float64,  # the first price
+    "min_ess": np.float64,
+    "tally_kept": np.float64,  # the share of the tally that survives a trade
+}
+SCALARS = np.dtype([*STORED.items(), *_DERIVED.items()])
 
 
 class Filter(NamedTuple):
@@ -67,10 +77,12 @@ class Filter(NamedTuple):
     strays: Floats  # (lanes,) the probability that the value has jumped, and `density` does not yet show it
     base: Floats  # (cells,) the weights when the cells were laid
     coefficients: Singles  # (COEFFICIENTS, lanes)
-    moves: Floats  # see `clustering.move_table`
-    tally: Floats  # see `clustering.new_tally`
-    hedge: Floats  # see `hedge.new_hedge`
-    edges: Integers  # the largest change in ticks of each outcome but the last
+    moves: Floats  # (classes, residues, moves); see `clustering.move_table`
+    classes: Floats  # (classes, 2); see `clustering.class_table`
+    tally: Floats  # (TALLY_ROWS, TALLY_COLUMNS)
+    hedge_weights: Floats  # (shares,) the probability of each of `hedge.SHARES`
+    unhedged: Floats  # (outcomes,) the last forecast before it was mixed
+    edges: Integers  # (outcomes − 1,) the largest change in ticks of each outcome but the last
     # Scratch
     predicted: Singles  # like `density`
     taps: Singles  # (2 × nodes, VECTOR) the probabilities of the value's steps
@@ -92,7 +104,7 @@ def cell_count(f: Filter) -> int:
 
 
 @inline
-def fill(row: Singles, value: float) -> None:
+def fill_lanes(row: Singles, value: float) -> None:
     """Set every lane of a row."""
     for lane in range(len(row) & -VECTOR):
         row[lane] = value
@@ -106,27 +118,29 @@ def aligned_zeros(rows: int, columns: int) -> Singles:
 
 
 def allocate(
-    nodes: int, cells: int, states: int, moves: Floats, tally: Floats, bins: tuple[int, ...]
+    nodes: int, cells: int, states: int, moves: Floats, classes: Floats, bins: tuple[int, ...]
 ) -> Filter:
-    """Return a filter of this size, all zeros."""
-    lanes = cells * states
+    """Return a filter of this size, before any trade."""
+    lanes, outcomes = cells * states, 2 * len(bins) + 1
     line = (FORECAST_NODES + nodes) // VECTOR * VECTOR + 6 * VECTOR
     return Filter(
-        np.zeros(1, dtype=SCALARS),
-        aligned_zeros(nodes, lanes),
-        np.zeros(lanes),
-        np.zeros(lanes),
-        np.zeros(cells),
-        aligned_zeros(COEFFICIENTS, lanes),
-        moves,
-        tally,
-        new_hedge(2 * len(bins) + 1),
-        np.array([-edge for edge in reversed(bins)] + [edge - 1 for edge in bins], dtype=np.int64),
-        aligned_zeros(nodes, lanes),
-        aligned_zeros(2 * nodes, VECTOR),
-        aligned_zeros(WORK, lanes),
-        aligned_zeros(2, line),
-        np.zeros((4, line)),
+        scalars=np.zeros(1, dtype=SCALARS),
+        density=aligned_zeros(nodes, lanes),
+        weights=np.zeros(lanes),
+        strays=np.zeros(lanes),
+        base=np.zeros(cells),
+        coefficients=aligned_zeros(COEFFICIENTS, lanes),
+        moves=moves,
+        classes=classes,
+        tally=np.zeros((len(TALLY_ROWS), len(TALLY_COLUMNS))),
+        hedge_weights=np.full(len(SHARES), 1 / len(SHARES)),
+        unhedged=np.full(outcomes, 1 / outcomes),
+        edges=np.array([-edge for edge in reversed(bins)] + [edge - 1 for edge in bins], dtype=np.int64),
+        predicted=aligned_zeros(nodes, lanes),
+        taps=aligned_zeros(2 * nodes, VECTOR),
+        work=aligned_zeros(WORK, lanes),
+        lines=aligned_zeros(2, line),
+        sums=np.zeros((4, line)),
     )
 
 

@@ -14,15 +14,20 @@ from collections.abc import Mapping
 import numpy as np
 
 from streamfilter.messages import Posterior
+from streamfilter.models.fm.arrays import (
+    ALL_PRICES,
+    ALPHA_CLASS,
+    BETA_CLASS,
+    IN_BLOCK,
+    PRICES,
+    PRODUCTS,
+    SQUARES,
+    Filter,
+)
 from streamfilter.numerics.compile import Floats, inline, subroutine
 
-NAMES = ("alpha", "beta")
-# Rows of the tally: prices in α's class, in β's class, and all prices.
-_ALL = 2
-# Its columns. A block of trades ends when the value has travelled far enough to forget its residue.
-_COUNT, _IN_BLOCK, _SQUARES, _PRODUCTS, _SHARE, _FIXED = range(6)
-# The last row has no share and nothing fixed, and keeps these there instead.
-_KEPT, _BLOCK_START = _SHARE, _FIXED
+CLUSTERING_NAMES = ("alpha", "beta")
+_SHARE, _FIXED = range(2)  # columns of the class table
 _UNCLUSTERED_TRADES = 50.0  # imagined before the first, so that early prices are not ruled out
 _LEAST_STAYING = 0.01
 
@@ -43,25 +48,14 @@ def move_table(steps: tuple[int, ...]) -> Floats:
     return table[:, :, unused : len(moves) - unused].copy()
 
 
-def new_tally(steps: tuple[int, ...], fixed: Mapping[str, float], memory: float) -> Floats:
-    """Return the counts before any trade."""
-    tally = np.zeros((3, 6))
+def class_table(steps: tuple[int, ...], fixed: Mapping[str, float]) -> Floats:
+    """Return (classes, 2): each one's share of unclustered prices, and its fixed parameter or else −1."""
+    classes = np.zeros((len(CLUSTERING_NAMES), 2))
     if steps:
         fine, coarse = steps
-        tally[:_ALL, _SHARE] = 1 / fine - 1 / coarse, 1 / coarse
-        tally[:_ALL, _FIXED] = [fixed.get(name, -1.0) for name in NAMES]
-        tally[_ALL, _KEPT] = math.exp(-1 / memory)
-    return tally
-
-
-def clear_tally(tally: Floats) -> None:
-    """Forget every price."""
-    tally[:, :_SHARE] = 0
-
-
-def load_tally(tally: Floats, saved: Floats) -> None:
-    """Take over saved counts, but not the rate of forgetting, which is a setting."""
-    tally[:, :_SHARE], tally[_ALL, _BLOCK_START] = saved[:, :_SHARE], saved[_ALL, _BLOCK_START]
+        classes[:, _SHARE] = 1 / fine - 1 / coarse, 1 / coarse
+        classes[:, _FIXED] = [fixed.get(name, -1.0) for name in CLUSTERING_NAMES]
+    return classes
 
 
 @inline
@@ -76,49 +70,54 @@ def move_terms(moves: Floats, level: int, move: int) -> tuple[float, float, floa
     if moves.shape[1] == 1:
         return 1.0, 0.0, 0.0
     residue, column, stays = level % moves.shape[1], move + move_reach(moves), 1.0 * (move == 0)
-    return stays, moves[0, residue, column] - stays, moves[1, residue, column] - stays
+    return stays, moves[ALPHA_CLASS, residue, column] - stays, moves[BETA_CLASS, residue, column] - stays
 
 
 @subroutine
-def count_price(tally: Floats, moves: Floats, level: int, value: float) -> tuple[float, float]:
+def count_price(f: Filter, level: int) -> tuple[float, float]:
     """Add a price to the tally, and return the α and β to use for the next."""
-    residue, kept = level % moves.shape[1], tally[_ALL, _KEPT]
-    if abs(value - tally[_ALL, _BLOCK_START]) > 2 * moves.shape[1]:
-        tally[_ALL, _BLOCK_START] = value
-        for row in range(3):
-            tally[row, _SQUARES] += tally[row, _IN_BLOCK] ** 2
-            tally[row, _PRODUCTS] += tally[row, _IN_BLOCK] * tally[_ALL, _IN_BLOCK]
-            tally[row, _IN_BLOCK] = 0.0
-    on_fine = moves[1, residue, move_reach(moves)] == 1
+    s, tally, moves = f.scalars[0], f.tally, f.moves
+    residue, kept = level % moves.shape[1], s.tally_kept
+    if abs(s.value - s.block_start) > 2 * moves.shape[1]:
+        s.block_start = s.value
+        for row in range(ALL_PRICES + 1):
+            tally[row, SQUARES] += tally[row, IN_BLOCK] ** 2
+            tally[row, PRODUCTS] += tally[row, IN_BLOCK] * tally[ALL_PRICES, IN_BLOCK]
+            tally[row, IN_BLOCK] = 0.0
+    on_fine = moves[BETA_CLASS, residue, move_reach(moves)] == 1
     for row, counted in enumerate((on_fine and residue != 0, residue == 0, True)):
-        for column in (_COUNT, _IN_BLOCK):
+        for column in (PRICES, IN_BLOCK):
             tally[row, column] = kept * tally[row, column] + counted
-        for column in (_SQUARES, _PRODUCTS):
+        for column in (SQUARES, PRODUCTS):
             tally[row, column] *= kept * kept
-    alpha, beta = _plug_in(tally, 0), _plug_in(tally, 1)
-    fixed = max(tally[0, _FIXED], 0.0) + max(tally[1, _FIXED], 0.0)
+    alpha, beta = _plug_in(tally, f.classes, ALPHA_CLASS), _plug_in(tally, f.classes, BETA_CLASS)
+    fixed_alpha, fixed_beta = f.classes[ALPHA_CLASS, _FIXED], f.classes[BETA_CLASS, _FIXED]
+    fixed = max(fixed_alpha, 0.0) + max(fixed_beta, 0.0)
     shrink = min(1.0, (1 - _LEAST_STAYING) * (1 - fixed) / max(alpha + beta - fixed, 1e-12))
-    return alpha * (shrink if tally[0, _FIXED] < 0 else 1), beta * (shrink if tally[1, _FIXED] < 0 else 1)
+    return alpha * (shrink if fixed_alpha < 0 else 1), beta * (shrink if fixed_beta < 0 else 1)
 
 
 @inline
-def _plug_in(tally: Floats, row: int) -> float:
-    if tally[row, _FIXED] >= 0:
-        return float(tally[row, _FIXED])
-    excess = tally[row, _COUNT] - tally[row, _SHARE] * tally[_ALL, _COUNT]
-    movable = (1 - tally[0, _SHARE] - tally[1, _SHARE]) * (tally[_ALL, _COUNT] + _UNCLUSTERED_TRADES)
-    return float(max(excess / movable, 0.0))
+def _plug_in(tally: Floats, classes: Floats, row: int) -> float:
+    if classes[row, _FIXED] >= 0:
+        return float(classes[row, _FIXED])
+    trades = tally[ALL_PRICES, PRICES]
+    excess = tally[row, PRICES] - classes[row, _SHARE] * trades
+    movable = 1 - classes[ALPHA_CLASS, _SHARE] - classes[BETA_CLASS, _SHARE]
+    return float(max(excess / (movable * (trades + _UNCLUSTERED_TRADES)), 0.0))
 
 
-def estimates(tally: Floats) -> dict[str, Posterior]:
+def clustering_estimates(f: Filter) -> dict[str, Posterior]:
     """Return α and β where they are not fixed, with standard errors from the spread between blocks."""
-    trades, open_trades, squared_trades = tally[_ALL, :_PRODUCTS].tolist()
+    trades, open_trades, squared_trades = f.tally[ALL_PRICES, [PRICES, IN_BLOCK, SQUARES]].tolist()
     if not trades:
         return {}
-    movable = 1 - float(tally[:_ALL, _SHARE].sum())
+    movable = 1 - float(f.classes[:, _SHARE].sum())
     blocks = trades**2 / (squared_trades + open_trades**2)
     found = {}
-    for name, (count, in_block, squares, products, share, fixed) in zip(NAMES, tally.tolist(), strict=False):
+    for row, name in enumerate(CLUSTERING_NAMES):
+        count, in_block, squares, products = f.tally[row, [PRICES, IN_BLOCK, SQUARES, PRODUCTS]].tolist()
+        share, fixed = f.classes[row, [_SHARE, _FIXED]].tolist()
         frequency = count / trades
         spread = squares - 2 * frequency * products + frequency**2 * squared_trades
         spread += (in_block - frequency * open_trades) ** 2

@@ -23,7 +23,7 @@ from streamfilter.models.fm.arrays import (
     VOLATILITY_SLOPE,
     Filter,
     cell_count,
-    fill,
+    fill_lanes,
     lane_count,
 )
 from streamfilter.models.fm.clustering import move_reach, move_terms
@@ -37,6 +37,7 @@ _MARGINAL, _STEP_CDF = range(2)  # rows of `lines`
 # Rows of `sums`: first for each volatility state, then for each group of ticks.
 _WEIGHT, _VOLATILITY, _TRADE_SD = range(3)
 _BELOW, _FROM_LEFT, _FROM_RIGHT = range(3)
+_MEAN, _SD = range(2)  # of a described state
 _STEP_SDS, _NOISE_DECAYS = 4.5, 8.0
 
 
@@ -70,8 +71,8 @@ def describe_value(f: Filter, out: Floats) -> None:
     variance = (max(square / total - mean * mean, 0.0) + 1 / 12) * s.spacing**2
     s.value = first_value(f) + mean * s.spacing
     gap = s.last_level - s.value
-    out[0] = (s.value + s.stray * gap) * s.tick_size
-    out[1] = math.sqrt(variance + s.stray * (1 - s.stray) * gap * gap) * s.tick_size
+    out[_MEAN] = (s.value + s.stray * gap) * s.tick_size
+    out[_SD] = math.sqrt(variance + s.stray * (1 - s.stray) * gap * gap) * s.tick_size
 
 
 @subroutine
@@ -96,8 +97,8 @@ def describe_volatility(f: Filter, out: Floats) -> tuple[float, float]:
         mean += volatility
         f.sums[_WEIGHT, state] = weight
         f.sums[_VOLATILITY, state], f.sums[_TRADE_SD, state] = volatility / weight, trade_sd / weight
-    out[0] = mean * s.tick_size
-    out[1] = math.sqrt(max(square - mean * mean, 0.0)) * s.tick_size
+    out[_MEAN] = mean * s.tick_size
+    out[_SD] = math.sqrt(max(square - mean * mean, 0.0)) * s.tick_size
     return drift, rho
 
 
@@ -167,7 +168,7 @@ def _spread_value(
     origin, count = _merge_nodes(f, spacing)
     stride = int(groups.width / spacing)
     line = f.lines[_STEP_CDF, : _whole_vectors(groups.number * stride + count)]
-    fill(line, ZERO)
+    fill_lanes(line, ZERO)
     longest = float((groups.first + groups.number - 1) * stride - 1 - origin)
     for state in range(f.scalars[0].states):
         for scenario, wait in enumerate(waits):

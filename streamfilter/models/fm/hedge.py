@@ -5,38 +5,31 @@ guess. So the published forecast is a mixture with the uniform distribution, who
 Bayes's rule from the outcomes. On the model's own data it soon vanishes. The evidence is not affected.
 """
 
-import numpy as np
-
 from streamfilter.numerics.compile import Floats, Integers, inline
 
-_SHARES = (1e-6, 0.003, 0.015, 0.05, 0.12, 0.25, 0.45, 0.65, 0.85, 1.0)
+SHARES = (1e-6, 0.003, 0.015, 0.05, 0.12, 0.25, 0.45, 0.65, 0.85, 1.0)
 _SWITCH = 1e-5  # the chance, at each trade, that another share becomes the right one
 
 
-def new_hedge(outcomes: int) -> Floats:
-    """Return each share's probability, followed by the last forecast before it was mixed."""
-    return np.concatenate([np.full(len(_SHARES), 1 / len(_SHARES)), np.full(outcomes, 1 / outcomes)])
-
-
 @inline
-def score_hedge(hedge: Floats, edges: Integers, change: int) -> None:
-    """Learn from the change in ticks that followed the last forecast."""
+def score_hedge(weights: Floats, unhedged: Floats, edges: Integers, change: int) -> None:
+    """Learn from the change in ticks that followed the last forecast, `unhedged`. Each share has a weight."""
     outcome, total = 0, 0.0
     for edge in edges:
         outcome += change > edge
-    for index, share in enumerate(_SHARES):
-        hedge[index] *= (1 - share) * hedge[len(_SHARES) + outcome] + share / (len(edges) + 1)
-        total += hedge[index]
-    for index in range(len(_SHARES)):
-        hedge[index] = (1 - _SWITCH) * hedge[index] / total + _SWITCH / len(_SHARES)
+    for index, share in enumerate(SHARES):
+        weights[index] *= (1 - share) * unhedged[outcome] + share / (len(edges) + 1)
+        total += weights[index]
+    for index in range(len(SHARES)):
+        weights[index] = (1 - _SWITCH) * weights[index] / total + _SWITCH / len(SHARES)
 
 
 @inline
-def apply_hedge(hedge: Floats, forecast: Floats) -> None:
+def apply_hedge(weights: Floats, unhedged: Floats, forecast: Floats) -> None:
     """Remember a forecast, then mix it."""
     mean = 0.0
-    for index, share in enumerate(_SHARES):
-        mean += hedge[index] * share
+    for index, share in enumerate(SHARES):
+        mean += weights[index] * share
     for outcome in range(len(forecast)):
-        hedge[len(_SHARES) + outcome] = forecast[outcome]
+        unhedged[outcome] = forecast[outcome]
         forecast[outcome] = (1 - mean) * forecast[outcome] + mean / len(forecast)

@@ -7,6 +7,7 @@ counts, each four times the last, the filter does what the paper's authors did b
 import numpy as np
 
 from streamfilter.numerics.compile import Flags, Floats, Integers
+from streamfilter.state.layout import Array, Layout, Scalar, UpTo
 from streamfilter.state.stateful import Stateful
 from streamfilter.tape.trades import Trades
 
@@ -14,15 +15,23 @@ _FIRST_RERUN = 24
 
 
 class History(Stateful):
-    """Up to `length` trades."""
+    """Up to `length` trades. A saved history keeps its own length, which may be up to `longest`."""
 
-    persisted = ("length", "levels", "waits", "opens")
-
-    def __init__(self, length: int) -> None:
-        self.length = length
+    def __init__(self, length: int, longest: int) -> None:
+        self.length, self._longest = length, longest
         self.levels: Integers = np.zeros(0, dtype=np.int64)
         self.waits: Floats = np.zeros(0)
         self.opens: Flags = np.zeros(0, dtype=np.bool_)
+
+    def layout(self) -> Layout:
+        """Return what a snapshot keeps."""
+        trades = UpTo(self._longest)
+        return {
+            "length": Scalar(int, 0, self._longest),
+            "levels": Array(np.int64, trade=trades),
+            "waits": Array(np.float64, trade=trades),
+            "opens": Array(np.bool_, trade=trades),
+        }
 
     def extend(self, trades: Trades) -> None:
         """Keep as many of these trades as there is room for."""

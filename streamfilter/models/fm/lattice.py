@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamfilter.inference.gaussian import Gaussian
 from streamfilter.numerics.compile import Floats, Integers
 
 MIN_ESS = 0.7
@@ -25,18 +26,11 @@ _PRIOR_VARIANCES = (1e-12, 9.0)
 _DEEPEST_LOG_LIKELIHOOD = -15.0
 
 
-class Gaussian(NamedTuple):
-    """A distribution over the unconstrained coordinates."""
-
-    mean: Floats
-    covariance: Floats
-
-
 class Rule(NamedTuple):
     """Weighted points whose mean and covariance are exactly a standard normal's."""
 
     points: Floats  # (cells, dimensions)
-    weights: Floats
+    weights: Floats  # (cells,)
     quadratic_fit: Floats  # from values at the points to a least-squares gradient and flattened Hessian
 
 
@@ -46,10 +40,10 @@ def default_cells(dimensions: int) -> int:
 
 
 def moments(points: Floats, weights: Floats) -> Gaussian:
-    """Return the mean and covariance of points whose weights sum to one."""
+    """Return the mean and covariance of (cells, dimensions) points whose weights sum to one."""
     mean = weights @ points
     centred = points - mean
-    return Gaussian(mean, (centred.T * weights) @ centred)
+    return Gaussian.from_covariance(mean, (centred.T * weights) @ centred)
 
 
 def _unit_lattice(cells: int, dimensions: int) -> Floats:
@@ -74,18 +68,13 @@ def standard_rule(cells: int, dimensions: int) -> Rule:
     points = _WIDTH * np.vectorize(NormalDist().inv_cdf)(_unit_lattice(cells, dimensions))
     weights = np.exp(-0.5 * (1 - _WIDTH**-2) * (points**2).sum(axis=1))
     weights /= weights.sum()
-    mean, covariance = moments(points, weights)
-    variances, axes = np.linalg.eigh(covariance)
-    points = (points - mean) @ (axes / np.sqrt(variances)) @ axes.T
+    raw = moments(points, weights)
+    variances, axes = np.linalg.eigh(raw.covariance)
+    points = (points - raw.mean) @ (axes / np.sqrt(variances)) @ axes.T
     products = 0.5 * (points[:, :, None] * points[:, None, :]).reshape(cells, -1)
     roots = np.sqrt(weights)
     terms = np.column_stack([np.ones(cells), points, products]) * roots[:, None]
     return Rule(points, weights, (np.linalg.pinv(terms, rcond=1e-9) * roots)[1:])
-
-
-def lay(rule: Rule, gaussian: Gaussian) -> Floats:
-    """Return the rule's points on this Gaussian."""
-    return gaussian.mean + rule.points @ np.linalg.cholesky(gaussian.covariance).T
 
 
 def _bounded(covariance: Floats, least: float, most: float, power: int = 1) -> Floats:
@@ -114,7 +103,7 @@ def _standard_posterior(rule: Rule, weights: Floats) -> Gaussian:
     exponents = (rule.points**2 - centred @ np.linalg.inv(covariance) * centred).sum(axis=1) / 2
     fitted_weights = rule.weights * np.exp(exponents - exponents.max())
     seen, fitted = moments(rule.points, weights), moments(rule.points, fitted_weights / fitted_weights.sum())
-    return Gaussian(
+    return Gaussian.from_covariance(
         _shortened(seen.mean + mean - fitted.mean),
         _bounded(seen.covariance + covariance - fitted.covariance, _LEAST_VARIANCE, _MOST_VARIANCE),
     )
@@ -122,31 +111,37 @@ def _standard_posterior(rule: Rule, weights: Floats) -> Gaussian:
 
 def posterior_gaussian(rule: Rule, laid_on: Gaussian, weights: Floats) -> Gaussian:
     """Return the Gaussian with the moments of the posterior whose cells have these weights."""
-    root = np.linalg.cholesky(laid_on.covariance)
-    mean, covariance = _standard_posterior(rule, weights)
-    return Gaussian(laid_on.mean + root @ mean, root @ covariance @ root.T)
+    scale, standard = laid_on.scale, _standard_posterior(rule, weights)
+    return Gaussian.from_covariance(
+        laid_on.mean + scale @ standard.mean, scale @ standard.covariance @ scale.T
+    )
 
 
 def forget(posterior: Gaussian, prior: Gaussian, kept: float) -> Gaussian:
-    """Raise the likelihood so far to the power `kept`."""
+    """Raise the likelihood so far to the power `kept`.
+
+    This is `posterior.towards(prior, 1 - kept)` worked in covariances, which rounds differently.
+    """
     if kept == 1:
         return posterior
     learned, assumed = np.linalg.inv(np.array([posterior.covariance, prior.covariance]))
     covariance = np.linalg.inv(kept * learned + (1 - kept) * assumed)
     pull = (1 - kept) * covariance @ assumed @ (prior.mean - posterior.mean)
-    return Gaussian(posterior.mean + pull, (covariance + covariance.T) / 2)
+    return Gaussian.from_covariance(posterior.mean + pull, (covariance + covariance.T) / 2)
 
 
 def conditioned(gaussian: Gaussian, prior: Gaussian) -> Gaussian:
     """Keep a run of shocks from stretching the cells far beyond the prior, or flattening them altogether."""
     sds = np.sqrt(prior.covariance.diagonal())
     scale = np.outer(sds, sds)
-    return Gaussian(gaussian.mean, scale * _bounded(gaussian.covariance / scale, *_PRIOR_VARIANCES))
+    return Gaussian.from_covariance(
+        gaussian.mean, scale * _bounded(gaussian.covariance / scale, *_PRIOR_VARIANCES)
+    )
 
 
 def nearest_cells(rule: Rule, laid_on: Gaussian, points: Floats) -> Integers:
     """Return for each new point the closest of the cells that were laid on a Gaussian."""
-    standard = np.linalg.solve(np.linalg.cholesky(laid_on.covariance), (points - laid_on.mean).T).T
+    standard = laid_on.to_standard(points)
     closest: Integers = (standard @ rule.points.T - 0.5 * (rule.points**2).sum(axis=1)).argmax(axis=1)
     return closest
 
@@ -155,12 +150,4 @@ def widened_if_far(posterior: Gaussian, laid_on: Gaussian) -> Gaussian:
     """Return the posterior, unless it is at the cells' edge: then it may be beyond, so look more widely."""
     move = posterior.mean - laid_on.mean
     far = move @ np.linalg.solve(laid_on.covariance, move) > (0.8 * _LONGEST_MOVE) ** 2
-    return Gaussian(posterior.mean, 2 * laid_on.covariance) if far else posterior
-
-
-def log_density(gaussian: Gaussian, points: Floats) -> Floats:
-    """Return the log density at each point, less a constant of the dimension."""
-    root = np.linalg.cholesky(gaussian.covariance)
-    standard = np.linalg.solve(root, (points - gaussian.mean).T)
-    densities: Floats = -0.5 * (standard**2).sum(axis=0) - np.log(root.diagonal()).sum()
-    return densities
+    return Gaussian.from_covariance(posterior.mean, 2 * laid_on.covariance) if far else posterior

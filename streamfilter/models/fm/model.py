@@ -3,28 +3,31 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from streamfilter.errors import MisfitSnapshotError
 from streamfilter.messages import Posterior
 from streamfilter.models.base import Context, FittedPrior, Health, Model, Update
-from streamfilter.models.fm import arrays, clustering
+from streamfilter.models.fm.arrays import STORED, TALLY_COLUMNS, TALLY_ROWS, allocate
 from streamfilter.models.fm.cells import Cells, MovingCells
+from streamfilter.models.fm.clustering import CLUSTERING_NAMES, class_table, clustering_estimates, move_table
+from streamfilter.models.fm.hedge import SHARES
 from streamfilter.models.fm.history import History
-from streamfilter.models.fm.recursion import advance
-from streamfilter.numerics.compile import Floats, single_threaded
-from streamfilter.state.stateful import State
+from streamfilter.models.fm.options import FmOptions
+from streamfilter.models.fm.recursion import STATE_NAMES, advance
+from streamfilter.numerics.compile import Floats, Singles, single_threaded
+from streamfilter.state.layout import Array, Buffer, Layout, Record, State, UpTo
+from streamfilter.state.stateful import Part
 from streamfilter.tape.trades import Trades
-
-if TYPE_CHECKING:
-    from streamfilter.models.fm.settings import FmSettings
 
 _FORGETTINGS_PER_MEMORY = 50
 _KEPT_OVER_NEW_TICK_SIZE = 100  # trades' worth: ρ counts ticks, so it has to be learned again
 _MOST_RERUNS = 8
 _SETTLED_ESS, _TRUSTED_ESS = 0.6, 0.3  # at which a rerun ends, and at which its evidence counts
 _NEVER = 2**62
+_POSITIONS, _COUNTS = (-(2**62), 2**62), (0, 2**62)  # so that their sums fit 64 bits
 
 
 class LatticePosterior(NamedTuple):
@@ -40,31 +43,32 @@ class LatticePosterior(NamedTuple):
 class FmModel(Model):
     """Scott and Zeng's filter for one symbol."""
 
-    state_names = ("value", "volatility")
-    persisted = ("_cells", "_history")
+    state_names = STATE_NAMES
 
-    def __init__(self, settings: FmSettings, context: Context) -> None:
+    def __init__(self, settings: FmOptions, context: Context) -> None:
         self.observes = "price" if settings.intensity == "none" else "price_and_time"
         self._settings, self._memory = settings, context.memory
-        moves = clustering.move_table(settings.clustering)
-        tally = clustering.new_tally(settings.clustering, settings.fixed, context.memory)
-        self._filter = arrays.allocate(
+        moves = move_table(settings.clustering)
+        classes = class_table(settings.clustering, settings.fixed)
+        self._filter = allocate(
             settings.value_nodes,
             settings.cell_count(),
             settings.volatility_states,
             moves,
-            tally,
+            classes,
             context.bins,
         )
         self._scalars = scalars = self._filter.scalars[0]
-        moving = bool(settings.space().learned and not settings.lattice)
+        moving = bool(settings.parameterisation().learned and not settings.lattice)
         self._cells = (MovingCells if moving else Cells)(settings, self._filter)
         # A rerun forgets nothing, so it must be short beside the memory.
-        self._history = History(int(min(settings.history, context.memory / 10)) if moving else 0)
+        longest = settings.history if moving else 0
+        self._history = History(int(min(longest, context.memory / 10)), longest)
         self._tick_size = 0.0  # until the first trade
         scalars["states"], scalars["timed"] = settings.volatility_states, settings.intensity != "none"
         scalars["jump_probability"], scalars["counting"] = settings.jump_probability, bool(settings.counted())
         scalars["chosen_spacing"], scalars["ess"] = settings.value_step or 0.0, 1.0
+        scalars["tally_kept"] = math.exp(-1 / context.memory)
         self._schedule()
 
     def _schedule(self) -> None:
@@ -75,7 +79,9 @@ class FmModel(Model):
         self._scalars["rerun_at"] = self._history.next_rerun(int(self._scalars["seen"]))
 
     def _blank(self, count: int) -> tuple[Floats, Floats, Floats]:
-        return np.empty(count), np.empty((count, len(self._filter.edges) + 1)), np.empty((count, 2, 2))
+        """Return room for an `Update`'s log predictives, forecasts and states."""
+        outcomes = len(self._filter.unhedged)
+        return np.empty(count), np.empty((count, outcomes)), np.empty((count, len(STATE_NAMES), 2))
 
     def update(self, trades: Trades) -> Update:
         """Learn from the trades, forecasting after each."""
@@ -95,8 +101,8 @@ class FmModel(Model):
     def _forget_prices(self) -> None:
         scalars = self._scalars
         scalars["count"], scalars["typical_step"] = 0, 1.0
-        scalars["alpha"], scalars["beta"] = (self._settings.fixed.get(name, 0.0) for name in clustering.NAMES)
-        clustering.clear_tally(self._filter.tally)
+        scalars["alpha"], scalars["beta"] = (self._settings.fixed.get(name, 0.0) for name in CLUSTERING_NAMES)
+        self._filter.tally[:] = 0
 
     @single_threaded
     def _take_tick_size(self, tick_size: float, price: float) -> None:
@@ -153,7 +159,7 @@ class FmModel(Model):
         means = (cells * weights).sum(axis=1)
         sds = np.sqrt(((cells - means[:, None]) ** 2 * weights).sum(axis=1))
         found = dict(zip(learned, map(Posterior, means.tolist(), sds.tolist()), strict=True))
-        return found | clustering.estimates(self._filter.tally) if self._scalars["counting"] else found
+        return found | clustering_estimates(self._filter) if self._scalars["counting"] else found
 
     @single_threaded
     def posterior(self) -> LatticePosterior:
@@ -174,30 +180,49 @@ class FmModel(Model):
             min(float(self._scalars["ess"]), 1.0), recentrings=moved, recoveries=int(self._scalars["jumps"])
         )
 
-    def save(self) -> State:
-        """Return the state."""
+    @property
+    def density(self) -> Singles:
+        """The value's distribution in each lane: (nodes in use, lanes)."""
+        return self._filter.density[: self._scalars["count"]]
+
+    @density.setter
+    def density(self, saved: Singles) -> None:
+        if len(saved) != self._scalars["count"]:
+            raise MisfitSnapshotError(f"has {len(saved)} nodes, not {self._scalars['count']}")
+        self.density[:] = saved
+
+    def layout(self) -> Layout:
+        """Return what a snapshot keeps. The scalars come first, since the density needs their `count`."""
         f = self._filter
-        return super().save() | {
-            "scalars": dict(zip(arrays.SCALARS.names or (), self._scalars.item(), strict=True)),
-            "density": f.density[: self._scalars["count"]],
-            "weights": f.weights,
-            "strays": f.strays,
-            "hedge": f.hedge,
-            "base": f.base,
-            "tally": f.tally,
+        nodes, lanes = f.density.shape
+        return {
+            "scalars": Record(
+                f.scalars[list(STORED)],
+                count=(0, nodes),
+                tick_size=(0, math.inf),
+                **dict.fromkeys(("anchor", "origin", "last_level"), _POSITIONS),
+                **dict.fromkeys(("seen", "age", "jumps"), _COUNTS),
+            ),
+            "density": Array(np.float32, node=UpTo(nodes), lane=lanes),
+            "weights": Buffer(f.weights, lane=lanes),
+            "strays": Buffer(f.strays, lane=lanes),
+            "base": Buffer(f.base, cell=len(f.base)),
+            "tally": Buffer(f.tally, prices=TALLY_ROWS, sum=TALLY_COLUMNS),
+            "hedge_weights": Buffer(f.hedge_weights, share=[str(share) for share in SHARES]),
+            "unhedged": Buffer(f.unhedged, outcome=len(f.unhedged)),
+            "cells": Part(self._cells),
+            "history": Part(self._history),
         }
 
     def load(self, state: State) -> None:
-        """Take over a saved state, copying it into arrays that are aligned."""
+        """Take over a saved state, and work out again what follows from it."""
         super().load(state)
-        f = self._filter
-        for name, value in state["scalars"].items():
-            self._scalars[name] = value
-        f.weights[:], f.strays[:], f.base[:] = state["weights"], state["strays"], state["base"]
-        f.hedge[:] = state["hedge"]
-        f.density[: len(state["density"])] = state["density"]
-        clustering.load_tally(f.tally, state["tally"])
-        self._tick_size = float(self._scalars["tick_size"])
+        scalars, history = self._scalars, self._history
+        if scalars["count"] and math.frexp(scalars["spacing"])[0] != 0.5:
+            raise MisfitSnapshotError(f"is {scalars['spacing']}, not a power of two", "scalars.spacing")
+        if not min(scalars["seen"], history.length) <= len(history.levels) <= history.length:
+            raise MisfitSnapshotError(f"has {len(history.levels)} of {scalars['seen']} trades", "history")
+        self._tick_size = float(scalars["tick_size"])
         self._schedule()
         if self._tick_size:
             self._cells.lay()

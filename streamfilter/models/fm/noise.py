@@ -24,7 +24,7 @@ from streamfilter.models.fm.arrays import (
     THIRD,
     TOTAL,
     Filter,
-    fill,
+    fill_lanes,
     lane_count,
 )
 from streamfilter.models.fm.clustering import move_reach, move_terms
@@ -81,7 +81,7 @@ def _add_noise(f: Filter, lowest: float, width: float, terms: tuple[float, float
 @template
 def _tick_likelihood(f: Filter, level: int, tick: float, width: float) -> None:
     """Write the LIKELIHOOD of a price for a value in `width` ticks, from `tick` above the anchor."""
-    fill(f.work[LIKELIHOOD], f32(1e-20))
+    fill_lanes(f.work[LIKELIHOOD], f32(1e-20))
     for move in range(-move_reach(f.moves), move_reach(f.moves) + 1):
         terms = move_terms(f.moves, level - move, move)
         if max(terms) > 0:
@@ -107,7 +107,7 @@ def weigh_nodes(f: Filter, level: int) -> None:
     width, share, last_tick = max(s.spacing, 1.0), boundary_share(f, s.step), math.inf
     for lane in range(lane_count(f)):
         work[FIRST, lane] = HALF * (ONE - _power(f.coefficients[DECAY, lane], f32(width)))
-    fill(totals, ZERO)
+    fill_lanes(totals, ZERO)
     for node in range(s.count):
         tick = np.floor((s.origin + node) * s.spacing)
         if tick != last_tick:

@@ -13,6 +13,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from streamfilter.errors import nearest
+from streamfilter.inference.gaussian import Gaussian
 from streamfilter.models.base import FittedPrior
 from streamfilter.numerics.compile import Floats
 
@@ -50,8 +51,8 @@ _PER_PRICE = ("log_volatility", "log_tau")
 Values = dict[str, Floats]  # for each parameter, under the LSDE's names, its value in each cell
 
 
-class Space:
-    """The parameters of one configured model."""
+class Parameterisation:
+    """The parameters of one configured model, and their coordinates."""
 
     def __init__(self, process: str, names: Sequence[str], fixed: Mapping[str, float]) -> None:
         self.general = {name: PROCESSES[process].get(name, name) for name in names}
@@ -68,8 +69,8 @@ class Space:
             *(f"logit_{name}" for name in _SHARES if name in self._free),
         )
 
-    def prior(self, reference: float, fitted: FittedPrior | None) -> tuple[Floats, Floats]:
-        """Return the prior's mean and covariance. A fit replaces the coordinates that it names."""
+    def prior(self, reference: float, fitted: FittedPrior | None) -> Gaussian:
+        """Return the prior. A fit replaces the coordinates that it names."""
         shift = math.log(reference)
         mean = np.array([_PRIORS[name][0] + shift * (name in _PER_PRICE) for name in self.coordinates])
         covariance = np.diag([_PRIORS[name][1] ** 2 for name in self.coordinates])
@@ -81,7 +82,7 @@ class Space:
                     )
             rows = [self.coordinates.index(name) for name in fitted.names]
             mean[rows], covariance[np.ix_(rows, rows)] = fitted.mean, fitted.covariance
-        return mean, covariance
+        return Gaussian.from_covariance(mean, covariance)
 
     def complete(self, learned: Values, cells: int) -> Values:
         """Return all the parameters, given the learned ones under the process's own names."""

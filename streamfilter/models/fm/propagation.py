@@ -30,7 +30,7 @@ from streamfilter.models.fm.arrays import (
     VOLATILITY_SLOPE,
     Filter,
     cell_count,
-    fill,
+    fill_lanes,
     lane_count,
 )
 from streamfilter.models.fm.convolution import add_products
@@ -124,7 +124,7 @@ def propagate(f: Filter, first: int, count: int) -> None:
     s = f.scalars[0]
     shift = first - s.origin
     for target in range(count):
-        fill(f.predicted[target], FLOOR)
+        fill_lanes(f.predicted[target], FLOOR)
     for block in range(0, lane_count(f), VECTOR):
         reach = math.ceil(_largest(f.work[STEP_REACH, block : block + VECTOR]) / s.spacing)
         longest = min(reach, shift + count - 1)
@@ -154,7 +154,7 @@ def switch_volatility(f: Filter, wait: float) -> None:
             arrives[lane] = switched * total / s.states / weights[lane]
             stays[lane] = ONE - arrives[lane]
     for node in range(s.count):
-        fill(mixed[:cells], ZERO)
+        fill_lanes(mixed[:cells], ZERO)
         for start in range(0, len(weights), cells):
             row, share = f.density[node, start:], shares[start:]
             for cell in range(cells):

@@ -2,7 +2,7 @@
 
 import math
 
-from streamfilter.models.fm.arrays import ALPHA, BETA, Filter, cell_count, fill, lane_count
+from streamfilter.models.fm.arrays import ALPHA, BETA, Filter, cell_count, fill_lanes, lane_count
 from streamfilter.models.fm.clustering import count_price
 from streamfilter.models.fm.forecast import describe_value, describe_volatility, forecast
 from streamfilter.models.fm.hedge import apply_hedge, score_hedge
@@ -20,6 +20,8 @@ from streamfilter.numerics.compile import Flags, Floats, Integers, inline, kerne
 from streamfilter.numerics.elementary import f32
 from streamfilter.tape.scenarios import WAITS
 
+STATE_NAMES = ("value", "volatility")
+_VALUE, _VOLATILITY = range(len(STATE_NAMES))
 _NOTICED_STRAY = 0.01
 
 
@@ -65,8 +67,8 @@ def _observe(f: Filter, level: int, wait: float, afresh: bool) -> float:
     """Condition on a trade, and return its log predictive probability."""
     s, log_predictive = f.scalars[0], 0.0
     if s.counting:
-        fill(f.coefficients[ALPHA], f32(s.alpha))
-        fill(f.coefficients[BETA], f32(s.beta))
+        fill_lanes(f.coefficients[ALPHA], f32(s.alpha))
+        fill_lanes(f.coefficients[BETA], f32(s.beta))
     # Trades that share a time are one arrival. Half of a wait is weighed before the move and half after.
     timed = s.timed and wait > 0 and not afresh
     if timed:
@@ -95,7 +97,7 @@ def _publish(f: Filter, log_predictive: float) -> float:
 def _estimate_clustering(f: Filter, level: int) -> None:
     s = f.scalars[0]
     if s.counting:
-        s.alpha, s.beta = count_price(f.tally, f.moves, level, s.value)
+        s.alpha, s.beta = count_price(f, level)
         return
     alpha = beta = 0.0
     for lane in range(lane_count(f)):
@@ -130,6 +132,8 @@ def advance(
     """Filter from row `start` until the parameter cells need revising, and return the next row.
 
     Return 0 if the trades run out first. With an empty `outlook`, make no forecasts.
+    Every array has a row for each trade: `forecasts` is (trades, outcomes), and `states` is
+    (trades, STATE_NAMES, mean and sd).
     """
     s = f.scalars[0]
     for row in range(start, len(levels)):
@@ -137,15 +141,15 @@ def advance(
         log_predictive[row] = _publish(f, _observe(f, levels[row], waits[row], not continues))
         change = levels[row] - s.last_level
         s.last_level, s.seen, s.age = levels[row], s.seen + 1, s.age + 1
-        describe_value(f, states[row, 0])
-        drift, rho = describe_volatility(f, states[row, 1])
+        describe_value(f, states[row, _VALUE])
+        drift, rho = describe_volatility(f, states[row, _VOLATILITY])
         if f.moves.shape[1] > 1:
             _estimate_clustering(f, levels[row])
         if len(outlook):
             if continues:
-                score_hedge(f.hedge, f.edges, change)
+                score_hedge(f.hedge_weights, f.unhedged, f.edges, change)
             forecast(f, drift, rho, outlook[row, :WAITS], outlook[row, WAITS : 2 * WAITS], forecasts[row])
-            apply_hedge(f.hedge, forecasts[row])
+            apply_hedge(f.hedge_weights, f.unhedged, forecasts[row])
         s.ess = _effective_share(f)
         if s.ess < s.min_ess or s.age >= s.max_age or s.seen == s.rerun_at:
             return row + 1

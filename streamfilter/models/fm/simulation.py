@@ -7,21 +7,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from streamfilter.models.fm.options import FmOptions
 from streamfilter.models.fm.parameters import PROCESSES, state_scores
 from streamfilter.numerics.compile import Integers
 from streamfilter.tape.synthetic import Market
 
-if TYPE_CHECKING:
-    from streamfilter.models.fm.settings import FmSettings
-
 _MOST_STEPS = 100_000  # of the path between two trades
 
 
-def examples(process: str, market: Market) -> dict[str, float]:
+def example_values(process: str, market: Market) -> dict[str, float]:
     """Return a plausible value for every parameter that a model with this process can have."""
     tick, price = market.tick_size, float(market.levels[0]) * market.tick_size
     wait = float(market.durations.mean()) or 1.0
@@ -50,7 +47,7 @@ class _Path:
 
     def __init__(
         self,
-        settings: FmSettings,
+        settings: FmOptions,
         parameters: Mapping[str, float],
         start: float,
         generator: np.random.Generator,
@@ -129,7 +126,7 @@ def cluster(
 
 
 def simulate(
-    settings: FmSettings, market: Market, parameters: Mapping[str, float], generator: np.random.Generator
+    settings: FmOptions, market: Market, parameters: Mapping[str, float], generator: np.random.Generator
 ) -> None:
     """Write the market's prices. With an intensity, also redraw each of its waits that is not zero."""
     if parameters.get("alpha", 0.0) + parameters.get("beta", 0.0) > 1:

@@ -7,7 +7,7 @@ double its spacing without moving any mass across one.
 
 import math
 
-from streamfilter.models.fm.arrays import FIRST, MEAN, TOTAL, VARIANCE, Filter, fill, lane_count
+from streamfilter.models.fm.arrays import FIRST, MEAN, TOTAL, VARIANCE, Filter, fill_lanes, lane_count
 from streamfilter.numerics.compile import inline, subroutine, template
 from streamfilter.numerics.elementary import ONE, ZERO, at_least, f32
 
@@ -66,7 +66,7 @@ def open_window(f: Filter, level: int, noise_reach: float, keep: bool) -> tuple[
     s.origin = min(int(first), origin)
     s.count = max(int(last) + 1, origin + count) - s.origin
     for node in range(s.count):
-        fill(f.predicted[node], ONE)
+        fill_lanes(f.predicted[node], ONE)
     return origin - s.origin, count if keep else 0
 
 
@@ -157,8 +157,8 @@ def settle(f: Filter) -> None:
 def measure_lanes(f: Filter) -> None:
     """Find the value's MEAN, from `first_value`, and its VARIANCE in each lane."""
     s, density, mean, variance = f.scalars[0], f.density, f.work[MEAN], f.work[VARIANCE]
-    fill(f.work[MEAN], ZERO)
-    fill(f.work[VARIANCE], ZERO)
+    fill_lanes(f.work[MEAN], ZERO)
+    fill_lanes(f.work[VARIANCE], ZERO)
     for node in range(s.count):
         offset = f32(node * s.spacing)
         for lane in range(lane_count(f)):
