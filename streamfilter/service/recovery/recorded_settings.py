@@ -15,6 +15,9 @@ from streamfilter.state.snapshot import decode_state, encode_state
 
 Parsed = TypeVar("Parsed", bound=SymbolSettings)
 
+# Fixed, so that a new format of snapshots is not taken for a change of settings.
+_DIGEST_FORMAT = 1
+
 
 class Recorded(NamedTuple):
     """Settings as they are stored."""
@@ -27,8 +30,8 @@ def record_settings(settings: Settings) -> Recorded:
     """Return everything in the settings that decides an estimate."""
     table = msgspec.to_builtins(settings)
     del table["service"], table["preset"], table["plugins"]
-    content = encode_state(table)
-    return Recorded(content, hashlib.sha256(content).hexdigest())
+    digest = hashlib.sha256(encode_state(table, _DIGEST_FORMAT)).hexdigest()
+    return Recorded(encode_state(table), digest)
 
 
 def recall_settings(content: bytes) -> Settings:
