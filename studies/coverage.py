@@ -19,7 +19,7 @@ _NINETY = 1.645
 
 def _row(family: Family, name: str, first_seed: int, replications: int, contests: int) -> list[str]:
     runs = [replicate(family, name, first_seed + run, run < contests) for run in range(replications)]
-    errors, factors = (np.array(each) for each in zip(*runs, strict=True))
+    errors, factors = np.array([found.errors for found, _ in runs]), np.array([factor for _, factor in runs])
     covered, factors = np.abs(errors) < _NINETY, factors[:contests]
     # A replication's errors are correlated, so the replications give the standard error.
     standard_error = covered.mean(axis=1).std(ddof=1) / np.sqrt(replications)

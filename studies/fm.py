@@ -13,24 +13,18 @@ import numpy as np
 from tests.support.experiments.fm import (
     CASES,
     RIVALS,
+    TABLE_2_ESTIMATES,
     TABLE_2_TRUTH,
     TABLE_4_ESTIMATES,
     configure,
-    errors,
     log_bayes_factors,
     paper_models,
     paper_simulation,
+    recoveries,
     table_4,
 )
 from tests.support.tables import print_section
 
-TABLE_2_ESTIMATES = {
-    "a": (2.951e-7, 1.013e-6),
-    "b": (4.542e-8, 1.001e-6),
-    "c": (2.499e-3, 1.001e-3),
-    "d": (1.175e-6, 1.074e-6),
-    "rho": (0.2247, 3.367e-3),
-}
 TABLE_2_BAYES_FACTOR = 13_152
 Z_90 = NormalDist().inv_cdf(0.95)
 
@@ -67,7 +61,10 @@ def _report_clustering_on_the_lattice(runs: int = 10) -> None:
 
 def _coverage_row(name: str) -> tuple[object, ...]:
     runs = 20 if "volatility" in name else 60
-    covered = {key: float(np.mean(np.abs(each) < Z_90)) for key, each in errors(name, 4000, runs).items()}
+    found = recoveries(name, 4000, runs)
+    covered = dict(
+        zip(found[0].names, np.mean([np.abs(each.errors) < Z_90 for each in found], axis=0), strict=True)
+    )
     shares = ", ".join(f"{key} {share:.0%}" for key, share in covered.items())
     return name, runs, f"{np.mean(list(covered.values())):.0%}", shares
 

@@ -7,38 +7,14 @@ import numpy as np
 import pytest
 
 from streamfilter import Engine, load_settings, simulate
+from streamfilter.models import Context
 from streamfilter.models.registry import kinds, settings_type
+from tests.support.contract import check_estimates
+from tests.support.every_model import MODELS, WITHOUT_SIMULATOR
+from tests.support.recovery import TAIL_WEIGHTS, recovery_of
 from tests.support.streams import columns, full_feed, messages, part
 
-LAG = {"covariates": ["sign[1]"], "particles": 64}
-STUDENT = {"dynamics": "ar1", "innovations": "student", "covariates": []}
-PLAIN = {"covariates": []}
-MODELS = {
-    "fm": {},
-    "ad": {},
-    "glarma": {
-        "kind": "ad",
-        "activity": {"dynamics": "glarma", "covariates": []},
-        "direction": LAG,
-        "size": PLAIN,
-    },
-    "latent": {
-        "kind": "ad",
-        "particles": 64,
-        "activity": PLAIN | {"dynamics": "ar1"},
-        "direction": LAG,
-        "size": PLAIN,
-    },
-    "binomial": {"particles": 64, "bar_size": 3, "activity": STUDENT},
-    "op": {"direction": LAG},
-    "aop": {"direction": LAG},
-    "quadrature": {"kind": "aop", "filter": "quadrature", "direction": LAG},
-    "osv": {},
-    "osvt": {},
-    "counts": {},
-    "frequencies": {},
-}
-WITHOUT_SIMULATOR = ("counts", "frequencies")
+SIMULATED = [each for each in MODELS if each not in WITHOUT_SIMULATOR]
 TICKS = full_feed(900)
 
 
@@ -63,6 +39,10 @@ def expected(name):
 def test_every_kind_is_covered():
     built_in = {kind for kind in kinds() if settings_type(kind).__module__.startswith("streamfilter.")}
     assert built_in <= {model.get("kind", name) for name, model in MODELS.items()}
+
+
+def test_its_messages_keep_the_contract(expected):
+    assert check_estimates(expected, parameters_every=7) == {"X": 900}
 
 
 def test_forecasts_are_distributions_and_are_scored_as_published(name, expected):
@@ -125,13 +105,35 @@ def test_a_price_that_never_moves_and_then_leaps_leaves_every_number_finite(name
     assert b"null" not in result.json_lines().replace(b'"outcome":null', b"")
 
 
-@pytest.mark.parametrize("model", [each for each in MODELS if each not in WITHOUT_SIMULATOR])
-def test_the_parameters_of_its_own_simulator_are_recovered(model):
+def recovery(model, trades=4000):
     own = settings(model, memory=math.inf, tick_size=0.01, parameters_every=1000)
-    ticks, truth = simulate(own, model, 4000)
-    engine = Engine(own)
-    engine.process(ticks)
-    found = engine.summary()["symbols"]["SIM"]["models"][model]["parameters"]
-    errors = [(each["mean"] - truth[key]) / each["sd"] for key, each in found.items()]
-    # Some 170 parameters in all, so four sds is the 1% level.
-    assert 0 < max(map(abs, errors)) < 4
+    return recovery_of(own, model, *simulate(own, model, trades))
+
+
+@pytest.mark.parametrize("model", SIMULATED)
+def test_the_parameters_of_its_own_simulator_are_recovered(model):
+    found = recovery(model)
+    # Of AD's many default covariates, those with no effect here are often nearly collinear, or never vary.
+    idle = [
+        name for name, value in zip(found.names, found.truth, strict=True) if model == "ad" and value == 0
+    ]
+    assert found.complaints(weakly_identified=[*idle, *TAIL_WEIGHTS]) == []
+
+
+@pytest.mark.parametrize("model", SIMULATED)
+def test_a_model_that_returns_its_prior_fails_the_test_of_recovery(model, monkeypatch):
+    built = settings(model).models[model].build(Context(model, "SIM", 1, (1, 2, 3), math.inf))
+    parameters, first = type(built).parameters, {}
+
+    def prior(self):
+        return first.setdefault("prior", parameters(self))
+
+    monkeypatch.setattr(type(built), "parameters", prior)
+    found = recovery(model, trades=200)
+    assert len(found.complaints()) > len(found.names)
+    assert "the truth has become no likelier" in found.complaints(weakly_identified=found.names)
+
+
+def test_a_model_that_narrows_its_prior_without_moving_it_fails_the_test_of_recovery():
+    found = recovery("op", trades=200)
+    assert found._replace(posterior=found.prior * [[1], [0.01]]).complaints()

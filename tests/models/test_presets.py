@@ -1,7 +1,5 @@
 """Every preset, on every clean file of real trades that has the fields it needs."""
 
-import runpy
-
 import numpy as np
 import polars as pl
 import pytest
@@ -10,6 +8,7 @@ from msgspec import structs
 from streamfilter import Engine, load_settings, simulate
 from streamfilter.config.loading import presets
 from streamfilter.models.learning import IbisSettings
+from tests.support.contract import check_estimates
 
 TRADES = 2000
 PARTICLES = 64  # the presets' own take minutes over all the files
@@ -36,12 +35,12 @@ def check(settings, ticks):
         assert forecasts.min() > 0
         assert forecasts.sum(axis=0) == pytest.approx(1, abs=1e-4)
         assert -np.inf < columns[f"{name}.log_evidence"][-1] < 0
-    return result
+    check_estimates(result.json_lines(), settings.bins, settings.parameters_every)
 
 
 @pytest.mark.parametrize("preset", presets())
-def test_no_preset_fails_on_real_trades(preset, sample_data, tmp_path):
-    settings, checker = load_settings(preset=preset), sample_data.parent / "tools" / "check_estimates.py"
+def test_no_preset_fails_on_real_trades(preset, sample_data):
+    settings = load_settings(preset=preset)
     frames = [
         pl.read_csv(sample_data / "clean" / f"{name}.csv.gz", n_rows=TRADES, infer_schema_length=TRADES)
         for name in FILES
@@ -50,10 +49,7 @@ def test_no_preset_fails_on_real_trades(preset, sample_data, tmp_path):
     if not suitable:
         pytest.skip("no file has the fields that this preset needs")
     for frame in suitable:
-        result = check(settings, frame)
-        if checker.exists():
-            (tmp_path / "estimates.jsonl").write_bytes(result.json_lines())
-            assert runpy.run_path(checker)["check"](tmp_path / "estimates.jsonl")
+        check(settings, frame)
 
 
 def test_the_preset_that_needs_two_book_levels_does_not_fail_on_simulated_ones():

@@ -5,14 +5,15 @@ import pytest
 from scipy import stats
 
 from tests.support.experiments import coverage, glarma, osv
+from tests.support.recovery import TAIL_WEIGHTS, Recovery
 
 CASES = [(family, name) for family, each in coverage.FAMILIES.items() for name in each.cases]
 
 
 @pytest.mark.parametrize(("family", "name"), CASES)
 def test_each_model_recovers_its_simulators_parameters_and_loses_to_no_rival(family, name):
-    errors, log_factor = coverage.replicate(coverage.FAMILIES[family], name, seed=1, rivals=True)
-    assert np.abs(errors).max() < 4
+    found, log_factor = coverage.replicate(coverage.FAMILIES[family], name, seed=1, rivals=True)
+    assert found.complaints(TAIL_WEIGHTS) == []
     # A Bayes factor of k against the model that made the data has a chance of about 1 / k at most.
     assert log_factor > -np.log(100)
 
@@ -27,7 +28,7 @@ def test_aop_against_op_does_not_favour_the_wrong_one(name):
 def test_the_intervals_are_neither_too_narrow_nor_too_wide(family, name):
     """The sum of 16 squared errors is chi-squared. An average over the parameters varies less."""
     small = coverage.FAMILIES[family]._replace(trades=3000)
-    errors = np.array([coverage.replicate(small, name, seed, rivals=False)[0] for seed in range(16)])
+    errors = np.array([coverage.replicate(small, name, seed, rivals=False)[0].errors for seed in range(16)])
     lower, upper = stats.chi2(16).interval(0.99)
     assert lower < np.square(errors).sum(axis=0).mean() < upper
 
@@ -46,5 +47,6 @@ def test_streaming_ibis_finds_table_3_1(experiment):
 @pytest.mark.parametrize("title", ["OSV", "OSVt, ν = 15"])
 def test_streaming_ibis_finds_the_osv_papers_simulation(title):
     setting = osv.SETTINGS[title]
-    means, sds = osv.fit(setting.nu, osv.TRADES // 4, seed=1)
-    assert np.abs((means - setting.truth) / sds).max() < 4
+    after_one_trade, posterior = (osv.fit(setting.nu, trades, seed=1) for trades in (1, osv.TRADES // 4))
+    found = Recovery(osv.NAMES[: len(setting.truth)], np.array(setting.truth), after_one_trade, posterior)
+    assert found.complaints(TAIL_WEIGHTS) == []

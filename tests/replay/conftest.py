@@ -1,4 +1,3 @@
-import runpy
 from pathlib import Path
 from typing import NamedTuple
 
@@ -42,9 +41,3 @@ def toy(replay):
         return ran
 
     return run
-
-
-@pytest.fixture(scope="session")
-def check_estimates(sample_data):
-    """The independent checker of the message contract. It returns mean log losses by symbol."""
-    return runpy.run_path(str(sample_data.parent / "tools" / "check_estimates.py"))["check"]

@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.contract import check_estimates
+
 CLEAN = {
     "ibm-1990": 1 / 8,
     "ibm-1999": 1 / 16,
@@ -40,16 +42,15 @@ def tick_sizes(summary):
 
 
 @pytest.mark.parametrize(("name", "tick_size"), CLEAN.items())
-def test_the_default_models_keep_the_contract_on_clean_days(
-    replay, sample_data, check_estimates, name, tick_size
-):
+def test_the_default_models_keep_the_contract_on_clean_days(replay, sample_data, name, tick_size):
     path = sample_data / "clean" / f"{name}.csv.gz"
     ran = replay(path, "--limit=4000", "--out=out.jsonl", "--summary=summary.json")
     assert ran.status == 0, ran.err
     summary = json.loads(Path("summary.json").read_text())
     assert (tick_sizes(summary), summary["faults"]) == ({tick_size}, [])
     assert summary["accepted"] > 0.995 * 4000
-    assert check_estimates(Path("out.jsonl")).keys() == summary["symbols"].keys()
+    trades = {name: symbol["trades"] for name, symbol in summary["symbols"].items()}
+    assert check_estimates(Path("out.jsonl").read_bytes()) == trades
 
 
 @pytest.mark.parametrize(("name", "tick_size"), CLEAN.items())

@@ -16,13 +16,15 @@ from tests.support.fm_runs import levels_and_waits, run, settings_of, ticks_of
 def test_each_model_recovers_its_simulators_parameters(name):
     # A thousand trades hold too few switches to leave one mode, so the default history can be far out here.
     more = {"history": 2500} if name == "intensity by volatility" else {}
-    assert np.abs(list(fm.errors(name, 2500, runs=1, **more).values())).max() < 4
+    (found,) = fm.recoveries(name, 2500, runs=1, **more)
+    # Relative frequencies keep a wide sd until the price has crossed many coarse steps. Table 4 tests them.
+    assert found.complaints(weakly_identified=("alpha", "beta") if name == "clustering" else ()) == []
 
 
 def test_the_intervals_are_neither_too_narrow_nor_too_wide():
-    errors = np.array(list(fm.errors("default", 2500, runs=16).values()))
+    errors = np.array([each.errors for each in fm.recoveries("default", 2500, runs=16)])
     lower, upper = stats.chi2(16).interval(0.99)
-    assert lower < np.square(errors).sum(axis=1).mean() < upper
+    assert lower < np.square(errors).sum(axis=0).mean() < upper
 
 
 @pytest.mark.parametrize("rivals", [fm.RIVALS[0], fm.RIVALS[2]], ids=" or ".join)
@@ -35,6 +37,8 @@ def test_a_fifth_of_table_2_holds_the_truth():
     parameters, log_factor = fm.paper_simulation(10_000, seed=1)
     for name, truth in fm.TABLE_2_TRUTH.items():
         assert abs(parameters[name]["mean"] - truth) < 4 * parameters[name]["sd"], name
+    # A fifth of the trades widens the paper's sd by √5. The prior's is many times that.
+    assert parameters["rho"]["sd"] < 2 * math.sqrt(5) * fm.TABLE_2_ESTIMATES["rho"][1]
     assert log_factor > -math.log(100)
 
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from streamfilter import simulate
-from tests.support.static_runs import moments, static_settings, stream
+from tests.support.recovery import Recovery, recovery_of
+from tests.support.static_runs import static_settings, stream
 
 _WINDOW = 2048
 
@@ -75,8 +75,8 @@ FAMILIES = {
 }
 
 
-def replicate(family: Family, name: str, seed: int, rivals: bool) -> tuple[NDArray[np.float64], float]:
-    """Return the errors in posterior sds, and the log Bayes factor over the best rival (NaN without any)."""
+def replicate(family: Family, name: str, seed: int, rivals: bool) -> tuple[Recovery, float]:
+    """Return what the model learned, and the log Bayes factor over the best rival (NaN without any)."""
     truth = family.cases[name].truth
     models = {
         each: case.model | {"window": _WINDOW}
@@ -84,8 +84,8 @@ def replicate(family: Family, name: str, seed: int, rivals: bool) -> tuple[NDArr
         if rivals or each == name
     }
     settings = static_settings(models, bins=family.bins, seed=seed)
-    found = stream(settings, simulate(settings, name, family.trades, parameters=truth, seed=seed).ticks)
+    ticks = simulate(settings, name, family.trades, parameters=truth, seed=seed).ticks
+    found = stream(settings, ticks)
     own = found.pop(name)
-    means, sds = moments(own, truth)
     best_rival = max((model["log_evidence"] for model in found.values()), default=np.nan)
-    return (means - list(truth.values())) / sds, own["log_evidence"] - best_rival
+    return recovery_of(settings, name, ticks, truth, own), own["log_evidence"] - best_rival

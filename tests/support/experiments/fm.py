@@ -9,10 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamfilter import Engine, Settings, load_settings, simulate
+from tests.support.recovery import Recovery, recovery_of
 
 Table = dict[str, Any]
 
 TABLE_2_TRUTH = {"a": 3e-7, "b": 5e-7, "c": 2e-3, "d": 3e-6, "rho": 0.226}
+TABLE_2_ESTIMATES = {
+    "a": (2.951e-7, 1.013e-6),
+    "b": (4.542e-8, 1.001e-6),
+    "c": (2.499e-3, 1.001e-3),
+    "d": (1.175e-6, 1.074e-6),
+    "rho": (0.2247, 3.367e-3),
+}
 TABLE_4_COUNTS = (11218, 2791, 9136, 2199, 10009, 2826, 9376, 2382)
 TABLE_4_ESTIMATES = {"alpha": 0.2414, "beta": 0.3502}
 # The paper does not say; these are its Microsoft data's: 50,000 trades in two months, at about $80.
@@ -92,14 +100,13 @@ def table_4() -> Table:
     return parameters
 
 
-def errors(name: str, trades: int, runs: int, **more: Any) -> dict[str, list[float]]:
-    """Return each parameter's error in posterior sds, in each of several simulations."""
-    settings, found = configure({"fm": CASES[name].model | more}), dict[str, list[float]]()
-    for seed in range(runs):
-        drawn = simulate(settings, "fm", trades, parameters=CASES[name].parameters, seed=seed)
-        for key, posterior in stream(settings, drawn.ticks)["fm"]["parameters"].items():
-            found.setdefault(key, []).append((posterior["mean"] - drawn.parameters[key]) / posterior["sd"])
-    return found
+def recoveries(name: str, trades: int, runs: int, **more: Any) -> list[Recovery]:
+    """Return what the model learned in each of several simulations."""
+    settings = configure({"fm": CASES[name].model | more})
+    draws = (
+        simulate(settings, "fm", trades, parameters=CASES[name].parameters, seed=seed) for seed in range(runs)
+    )
+    return [recovery_of(settings, "fm", *drawn) for drawn in draws]
 
 
 def log_bayes_factors(truth: str, rival: str, trades: int, runs: int) -> list[float]:
