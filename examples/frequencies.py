@@ -3,14 +3,15 @@
 import numpy as np
 
 from streamfilter import Posterior
-from streamfilter.models import Context, Model, ModelSettings, Trades, Update, register_model
+from streamfilter.models import Array, Context, Layout, Model, ModelSettings, Trades, Update, register_model
 
 
 class Frequencies(Model):
-    persisted = ("counts",)  # what a snapshot keeps
-
     def __init__(self, outcomes: int, concentration: float) -> None:
         self.counts = np.full(outcomes, concentration)
+
+    def layout(self) -> Layout:  # what a snapshot keeps
+        return {"counts": Array(np.float64, outcome=len(self.counts))}
 
     def update(self, trades: Trades) -> Update:
         log_predictive = np.zeros(len(trades))

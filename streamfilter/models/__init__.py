@@ -2,7 +2,23 @@
 
 from streamfilter.models.base import Context, Health, Model, ModelSettings, Update
 from streamfilter.models.registry import register_model
+from streamfilter.state.layout import Array, Layout, RandomStream, Scalar
+from streamfilter.state.stateful import Part
 from streamfilter.tape.synthetic import Market
 from streamfilter.tape.trades import Trades
 
-__all__ = ["Context", "Health", "Market", "Model", "ModelSettings", "Trades", "Update", "register_model"]
+__all__ = [
+    "Array",
+    "Context",
+    "Health",
+    "Layout",
+    "Market",
+    "Model",
+    "ModelSettings",
+    "Part",
+    "RandomStream",
+    "Scalar",
+    "Trades",
+    "Update",
+    "register_model",
+]

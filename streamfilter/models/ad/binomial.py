@@ -16,6 +16,7 @@ from typing import Annotated
 import numpy as np
 from msgspec import Meta, structs
 
+from streamfilter.errors import MisfitSnapshotError
 from streamfilter.inference.ibis import Ibis
 from streamfilter.inference.likelihood import LEADING, RESPONSE, RESTART, TRIALS
 from streamfilter.messages import Posterior
@@ -25,7 +26,8 @@ from streamfilter.models.factors.factor import ACTIVITY, DIRECTION, FactorPlan, 
 from streamfilter.models.factors.simulator import FactorSimulator
 from streamfilter.models.learning import combined_health, posteriors
 from streamfilter.numerics.compile import Flags, Floats, Integers, Singles, exact_kernel
-from streamfilter.state.stateful import Stateful
+from streamfilter.state.layout import Array, Layout
+from streamfilter.state.stateful import Part, State, Stateful
 from streamfilter.tape.synthetic import Market, SyntheticTape
 from streamfilter.tape.trades import MAX_LAG, Trades
 
@@ -103,14 +105,19 @@ def bar_rows(stage: int, bars: Integers, ahead: Singles, pending: Singles) -> Si
 class BarFactor(Stateful):
     """A factor that learns at the end of each bar."""
 
-    persisted = ("ibis", "pending", "forecast")
-
     def __init__(self, plan: FactorPlan, ibis: Ibis) -> None:
         self.plan, self.ibis, self._design = plan, ibis, plan.design()
         if math.prod(self._design.scenarios) > 1:
             raise ValueError(f"{plan.name}: a bar's covariates are known when it begins, so none has lag 0")
         self.pending = np.zeros(len(self._design.names), dtype=np.float32)
         self.forecast = np.zeros(ibis.likelihood.outputs(1))
+
+    def layout(self) -> Layout:
+        return {
+            "ibis": Part(self.ibis),
+            "pending": Array(np.float32, covariate=self._design.names),
+            "forecast": Array(np.float64, output=len(self.forecast)),
+        }
 
     def update(self, trades: Trades, bars: Integers) -> tuple[Floats, Floats]:
         """Return each bar's log predictive, and the forecasts before the first boundary and after each."""
@@ -129,7 +136,6 @@ class BinomialModel(Model):
     """Forecasts the bar in progress and, from the same chances and past sizes of moves, the next trade."""
 
     observes = "bar"
-    persisted = ("activity", "direction", "open_bar", "size_counts")
 
     def __init__(self, activity: BarFactor, direction: BarFactor, bins: int) -> None:
         self.activity, self.direction = activity, direction
@@ -137,6 +143,21 @@ class BinomialModel(Model):
         self.state_names = latent_names([activity.plan, direction.plan])
         self.open_bar = np.array([0, -1, 0, 0])
         self.size_counts = np.ones(bins)
+
+    def layout(self) -> Layout:
+        return {
+            "activity": Part(self.activity),
+            "direction": Part(self.direction),
+            "open_bar": Array(np.int64, column=("row", "trades", "moves", "rises")),
+            "size_counts": Array(np.float64, bin=len(self.size_counts)),
+        }
+
+    def load(self, state: State) -> None:
+        super().load(state)
+        _, trades, moves, rises = self.open_bar.tolist()
+        # The counts of a finished bar index the likelihood's tables.
+        if not (-1 <= trades < self.bar_size and 0 <= rises <= moves <= max(trades, 0)):
+            raise MisfitSnapshotError(f"is not part of a bar of {self.bar_size} trades").within("open_bar")
 
     def update(self, trades: Trades) -> Update:
         size = self.bar_size

@@ -26,7 +26,8 @@ from streamfilter.models.factors.factor import (
 )
 from streamfilter.models.factors.simulator import FactorSimulator
 from streamfilter.models.learning import IbisSettings, Particles, PriorSd, combined_health
-from streamfilter.state.stateful import State
+from streamfilter.state.layout import Layout
+from streamfilter.state.stateful import Part
 from streamfilter.tape.covariates import needed_fields
 from streamfilter.tape.synthetic import Market, SyntheticTape
 from streamfilter.tape.trades import Trades
@@ -108,6 +109,9 @@ class AdModel(Model):
         self._factors = factors
         self.state_names = latent_names([factor.plan for factor in factors])
 
+    def layout(self) -> Layout:
+        return {factor.plan.name: Part(factor) for factor in self._factors}
+
     def update(self, trades: Trades) -> Update:
         log_predictives, chances, states = zip(
             *(factor.update(trades) for factor in self._factors), strict=True
@@ -129,10 +133,3 @@ class AdModel(Model):
 
     def health(self) -> Health:
         return combined_health([factor.ibis for factor in self._factors])
-
-    def save(self) -> State:
-        return {factor.plan.name: factor.save() for factor in self._factors}
-
-    def load(self, state: State) -> None:
-        for factor in self._factors:
-            factor.load(state[factor.plan.name])

@@ -33,7 +33,8 @@ from streamfilter.models.learning import (
     posteriors,
 )
 from streamfilter.numerics.compile import Flags, Floats, Integers, Singles, kernel
-from streamfilter.state.stateful import Stateful
+from streamfilter.state.layout import Layout
+from streamfilter.state.stateful import Part, Stateful
 from streamfilter.tape.covariates import Design, parse
 from streamfilter.tape.trades import Trades
 
@@ -164,14 +165,15 @@ class FactorPlan(NamedTuple):
 class Factor(Stateful):
     """A factor's posterior. Each model that shares it hands it the same trades, and it learns them once."""
 
-    persisted = ("ibis",)
-
     def __init__(self, plan: FactorPlan, ibis: Ibis) -> None:
         self.plan, self.ibis = plan, ibis
         self._design = plan.design()
         self._seen = -1
         self._posteriors: dict[str, Posterior] | None = None
         self._answer = (np.empty(0), np.empty((0, 0, 0, 0)), np.empty((0, 0)))
+
+    def layout(self) -> Layout:
+        return {"ibis": Part(self.ibis)}
 
     def update(self, trades: Trades) -> tuple[Floats, Floats, Floats]:
         """Return log predictives, the chance of "yes" by (trades, direction, wait, size), and the state."""

@@ -35,6 +35,8 @@ from streamfilter.models.learning import (
 )
 from streamfilter.models.osv.filter import MU, OsvLikelihood
 from streamfilter.numerics.compile import Floats, exact_kernel
+from streamfilter.state.layout import Layout
+from streamfilter.state.stateful import Part
 from streamfilter.tape.covariates import Design, needed_fields
 from streamfilter.tape.synthetic import Market, SyntheticTape
 from streamfilter.tape.trades import Trades
@@ -133,11 +135,13 @@ class OsvSettings(IbisSettings, frozen=True, kw_only=True):
 class OsvModel(Model):
     """IBIS over the parameters, each particle with its own filter of the log volatility."""
 
-    persisted = ("ibis",)
     state_names = ("volatility",)
 
     def __init__(self, design: Design, ibis: Ibis, bins: int) -> None:
         self._design, self.ibis, self._bins = design, ibis, bins
+
+    def layout(self) -> Layout:
+        return {"ibis": Part(self.ibis)}
 
     def update(self, trades: Trades) -> Update:
         design = self._design

@@ -41,6 +41,8 @@ from streamfilter.models.learning import (
 from streamfilter.models.probit.apf import ApfLikelihood
 from streamfilter.models.probit.quadrature import QuadratureLikelihood
 from streamfilter.models.probit.static import ProbitLikelihood
+from streamfilter.state.layout import Layout
+from streamfilter.state.stateful import Part
 from streamfilter.tape.covariates import Design, needed_fields
 from streamfilter.tape.synthetic import Market, SyntheticTape
 from streamfilter.tape.trades import Trades
@@ -130,11 +132,12 @@ class ProbitSettings(IbisSettings, frozen=True, kw_only=True):
 class ProbitModel(Model):
     """IBIS over the parameters of the sizes, and a direction factor."""
 
-    persisted = ("sizes", "direction")
-
     def __init__(self, design: Design, sizes: Ibis, direction: Factor, autoregressive: bool) -> None:
         self._design, self.sizes, self.direction = design, sizes, direction
         self.state_names = ("latent",) if autoregressive else ()
+
+    def layout(self) -> Layout:
+        return {"sizes": Part(self.sizes), "direction": Part(self.direction)}
 
     def update(self, trades: Trades) -> Update:
         design = self._design
