@@ -22,9 +22,9 @@ import numpy as np
 from streamfilter import load_settings, simulate
 from streamfilter.calibration.methods import Job
 from streamfilter.calibration.options import FitOptions
-from streamfilter.calibration.parts import Part, split
+from streamfilter.calibration.parts import Target, split
 from streamfilter.calibration.results import arviz
-from streamfilter.calibration.threads import Workers
+from streamfilter.calibration.threads import Threads
 from streamfilter.engine.symbol import make_tape
 from streamfilter.numerics.compile import Floats, single_threaded
 from streamfilter.ticks import TickBatch
@@ -35,7 +35,7 @@ NUTS_WARMUP, NUTS_DRAWS = 500, 1000
 _PEER = Path(__file__).with_name("nuts_peer.py")
 
 
-def simulated_part(kind: str, trades: int) -> Part:
+def simulated_part(kind: str, trades: int) -> Target:
     """Return the model's own part, without AOP's direction factor."""
     settings = load_settings(models={kind: {}}, tick_size=0.01, spike_filter=False)
     batch = TickBatch.from_columns(simulate(settings, kind, trades + 1).ticks)
@@ -44,14 +44,14 @@ def simulated_part(kind: str, trades: int) -> Part:
 
 
 @single_threaded
-def ours(part: Part, method: str, options: FitOptions) -> tuple[Floats, float]:
+def ours(part: Target, method: str, options: FitOptions) -> tuple[Floats, float]:
     """Return the draws and the CPU seconds."""
     started = time.process_time()
-    values = Job(part, options, np.random.default_rng(1), Workers(1)).sample(method).values
+    values = Job(part, options, np.random.default_rng(1), Threads(1)).sample(method).values
     return values, time.process_time() - started
 
 
-def nuts(python: Path, kind: str, part: Part, centre: Floats) -> tuple[Floats, float, str]:
+def nuts(python: Path, kind: str, part: Target, centre: Floats) -> tuple[Floats, float, str]:
     """Return the peer's draws, its CPU seconds and its version."""
     priors, start, last_cut = {}, {}, 0.0
     for each, value in zip(part.space.parameters, centre.tolist(), strict=True):
@@ -86,7 +86,7 @@ def compare(python: Path, kind: str, trades: int) -> Iterator[list[str]]:
         yield [kind, name, f"`{slowest}`", *figures, f"{apart:.2f}"]
 
 
-def peak_megabytes(part: Part, method: str, iterations: int) -> float:
+def peak_megabytes(part: Target, method: str, iterations: int) -> float:
     tracemalloc.start()
     ours(part, method, FitOptions(chains=2, iterations=iterations, warmup=0))
     peak = tracemalloc.get_traced_memory()[1]

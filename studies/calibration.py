@@ -15,13 +15,13 @@ from streamfilter import load_settings
 from streamfilter.calibration.methods import Job
 from streamfilter.calibration.mle import maximum_likelihood
 from streamfilter.calibration.options import FitOptions
-from streamfilter.calibration.parts import Part, split
+from streamfilter.calibration.parts import Target, split
 from streamfilter.calibration.results import arviz
 from streamfilter.calibration.samplers.chain import Chain
 from streamfilter.calibration.samplers.natural_prior import NaturalPrior
 from streamfilter.calibration.samplers.osv import OsvChain
 from streamfilter.calibration.samplers.probit import ProbitChain
-from streamfilter.calibration.threads import Workers
+from streamfilter.calibration.threads import Threads
 from streamfilter.engine.symbol import make_tape
 from streamfilter.numerics.compile import Floats, single_threaded
 from streamfilter.ticks import TickBatch
@@ -60,15 +60,15 @@ TABLE_4_1 = {
 }
 
 
-def first_part(kind: str, model: Mapping[str, Any], ticks: Mapping[str, Any], bins: Iterable[int]) -> Part:
+def first_part(kind: str, model: Mapping[str, Any], ticks: Mapping[str, Any], bins: Iterable[int]) -> Target:
     """Return the part of a model that the study is about."""
     settings, batch = static_settings({kind: model}, bins=list(bins)), TickBatch.from_columns(ticks)
     runs = make_tape(settings).read(batch.marks, batch.values).runs
     return next(split(settings.models[kind], settings.bins, runs))
 
 
-def job(part: Part, **options: Any) -> Job:
-    return Job(part, FitOptions(**options), np.random.default_rng(1), Workers(1))
+def job(part: Target, **options: Any) -> Job:
+    return Job(part, FitOptions(**options), np.random.default_rng(1), Threads(1))
 
 
 def cells(means: Iterable[float], sds: Iterable[float]) -> list[str]:
@@ -93,7 +93,7 @@ def follow(chain: Chain, iterations: int, tuned: int) -> Floats:
     return path
 
 
-def probit_part(kind: str, truth: Iterable[float], regressors: Floats, ceiling: float) -> Part:
+def probit_part(kind: str, truth: Iterable[float], regressors: Floats, ceiling: float) -> Target:
     """Draw AOP's equations (2.1) and (2.2), for a model of this kind with the paper's priors."""
     generator, (intercept, first, second, phi, *cuts) = np.random.default_rng(1), truth
     shocks = intercept + [first, second] @ regressors + generator.normal(size=regressors.shape[1])
@@ -147,7 +147,7 @@ def ordinates() -> None:
     print_section("AOP and OP: Chib's ordinates", header, rows)
 
 
-def _as_in_the_paper(part: Part, draws: Floats) -> Floats:
+def _as_in_the_paper(part: Target, draws: Floats) -> Floats:
     """Return OSV's draws in the paper's order, and for its lagged response, which runs from 1 to 7."""
     ordered = draws[..., [part.names.index(name) for name in osv.NAMES if name in part.names]]
     ordered[..., 2] -= 4 * ordered[..., 3]
@@ -201,7 +201,7 @@ def table_3_1() -> None:
         order = np.roll(np.arange(len(part.names)), 2)
         started = time.process_time()
         estimates = np.array(
-            [(each.mean, each.sd) for each in maximum_likelihood(part, Workers(1)).parameters.values()]
+            [(each.mean, each.sd) for each in maximum_likelihood(part, Threads(1)).parameters.values()]
         )
         between = time.process_time()
         draws = job(part, chains=2, warmup=200).sample("am").values
@@ -219,7 +219,7 @@ def table_3_1() -> None:
         print_section(f"GLARMA in batch, simulation {number}", header, rows)
 
 
-def latent_part(precision: float) -> tuple[Part, Floats]:
+def latent_part(precision: float) -> tuple[Target, Floats]:
     """Return 10,000 trades of §4.4 under its priors, and the true values."""
     generator, phi, intercept = np.random.default_rng(1), 0.95, 3.0
     shocks = generator.normal(0, precision**-0.5, 10_000)

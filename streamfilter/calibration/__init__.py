@@ -1,13 +1,11 @@
 """Batch calibration: the stream's models fitted to past trades, with diagnostics. See docs/fit.md.
 
 fitting, options, results   the entry point, what it takes and what it returns
-parts, checks, summaries    a model as independent likelihoods; what their data and draws can bear
-methods, workers            the methods by name, and the threads that run them
-modes, proposals            peaks, and importance sampling about them
-metropolis, mle, lattice    the methods without latent variables
-chain, priors, kalman       what the samplers with latent variables share
-ordinal, probit, chib, osv  Müller and Czado's samplers
-latent                      Lamprinakou's samplers
+parts, checks, summaries    a model's likelihoods with their data; what the data and the draws can bear
+methods, threads            the methods by name, and the threads that run them
+modes, mle, lattice         the posterior's peaks, maximum likelihood, and FM's own filter
+samplers/                   Metropolis, and the papers' samplers with latent variables
+evidence/                   marginal likelihoods, by importance sampling and by Chib's method
 """
 
 from importlib import import_module

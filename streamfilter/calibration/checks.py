@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from streamfilter.calibration.parts import Part
+from streamfilter.calibration.parts import Target
 from streamfilter.numerics.compile import Flags, Floats
 
 _OBSERVATIONS_PER_PARAMETER = 10
@@ -20,7 +20,7 @@ def listing(names: Sequence[str]) -> str:
     return ", ".join(names[:_LISTED]) + more
 
 
-def idle_parameters(part: Part) -> Flags:
+def idle_parameters(part: Target) -> Flags:
     """Return which parameters are coefficients of a covariate that is always 0, as one the feed lacks is."""
     design, idle = part.observations.design, np.zeros(len(part.space), dtype=np.bool_)
     if len(design):
@@ -28,7 +28,7 @@ def idle_parameters(part: Part) -> Flags:
     return idle
 
 
-def weaknesses(part: Part) -> list[str]:
+def weaknesses(part: Target) -> list[str]:
     """Return each way in which only the prior holds some parameter in place."""
     count, parameters = len(part.observations.design), int((~idle_parameters(part)).sum())
     found = []
@@ -41,11 +41,13 @@ def weaknesses(part: Part) -> list[str]:
     return found
 
 
-def _empty_categories(part: Part) -> list[str]:
+def _empty_categories(part: Target) -> list[str]:
     _, responses, trials, _ = part.observations
     if part.family in ("logit", "latent"):
         never = "yes" if not responses.any() else "no" if (responses == trials).all() else ""
         return [f"an empty category: the answer of {part.title} is never {never}"] if never else []
+    if part.family not in ("probit", "osv"):
+        return []  # only the family knows what its responses mean
     categories = 2 + sum(each.ordered for each in part.space.parameters)
     empty = np.flatnonzero(np.bincount(responses.astype(np.int64), minlength=categories) == 0)
     outcomes = empty - (categories // 2 if part.family == "osv" else 0)
@@ -53,7 +55,7 @@ def _empty_categories(part: Part) -> list[str]:
     return [f"an empty category: no trade has a {part.title} of {named} (try fewer `bins`)"] if named else []
 
 
-def _collinear_groups(part: Part) -> list[list[str]]:
+def _collinear_groups(part: Target) -> list[list[str]]:
     design, names = part.observations.design, part.names
     used = np.flatnonzero(design.any(axis=0)).tolist()
     if part.family != "osv":

@@ -12,13 +12,13 @@ from scipy.linalg import block_diag
 
 from streamfilter.calibration import lattice
 from streamfilter.calibration.checks import idle_parameters, listing, weaknesses
-from streamfilter.calibration.methods import DEFAULT, METHODS, Job
+from streamfilter.calibration.methods import DEFAULT, Job, methods_of
 from streamfilter.calibration.mle import maximum_likelihood
 from streamfilter.calibration.options import FitOptions
-from streamfilter.calibration.parts import Part, families, split
-from streamfilter.calibration.results import Fit, Outcome, SymbolFit, Volatility, gaussian_prior
+from streamfilter.calibration.parts import Target, split
+from streamfilter.calibration.results import Estimate, Fit, SymbolFit, Volatility, gaussian_prior
 from streamfilter.calibration.summaries import summarise
-from streamfilter.calibration.threads import Progress, Workers
+from streamfilter.calibration.threads import Progress, Threads
 from streamfilter.config.settings import Settings, SymbolSettings
 from streamfilter.engine.symbol import make_tape
 from streamfilter.errors import InputError, SettingsError, nearest, printable
@@ -36,7 +36,7 @@ LEAST_CHANGES = 50
 _MUCH_REJECTED = 0.05
 
 
-class _Tape(NamedTuple):
+class _CleanTrades(NamedTuple):
     """One symbol's trades."""
 
     runs: list[Trades]
@@ -62,7 +62,9 @@ def choose_method(settings: SymbolSettings, model: str, asked: str | None) -> st
     own = settings.models[model]
     offered = [lattice.METHOD]
     if not isinstance(own, FmSettings):
-        offered = list(dict.fromkeys(name for each in families(own, settings.bins) for name in METHODS[each]))
+        offered = list(
+            dict.fromkeys(name for each in own.submodels(settings.bins) for name in methods_of(each.family))
+        )
     if asked is not None and asked not in offered:
         raise SettingsError(f"{model} has no method {asked!r}; choose from {', '.join(offered)}")
     return asked or offered[0]
@@ -84,7 +86,7 @@ def fit(
     smoothed path. `progress` is told each stage's name, and the share of it that is done or None.
     """
     options = options or FitOptions()
-    workers = Workers(options.jobs, progress)
+    threads = Threads(options.jobs, progress)
     if not isinstance(ticks, Iterator):
         ticks = iter([ticks if isinstance(ticks, TickBatch) else TickBatch.from_columns(ticks)])
     by_symbol = _by_symbol(ticks)
@@ -99,7 +101,7 @@ def fit(
                 raise InputError(f"a symbol is 1 to {MAX_SYMBOL_LENGTH} printable characters")
             if symbol not in having or own.models[model].kind != kind:
                 raise InputError(f"its own settings have no model {model!r} of kind {kind!r}")
-            fitter = _Fitter(symbol, own, model, replace(options, method=methods[0]), workers)
+            fitter = _Fitter(symbol, own, model, replace(options, method=methods[0]), threads)
             fits[symbol] = fitter.run(_read(own, by_symbol.pop(symbol)), volatility)
         except InputError as error:
             refusals[printable(symbol[:MAX_SYMBOL_LENGTH])] = str(error)
@@ -124,7 +126,7 @@ def _by_symbol(batches: Iterable[TickBatch]) -> dict[str, list[TickBatch]]:
     return found
 
 
-def _read(settings: SymbolSettings, batches: list[TickBatch]) -> _Tape:
+def _read(settings: SymbolSettings, batches: list[TickBatch]) -> _CleanTrades:
     tape = make_tape(settings)
     readings = [tape.read(batch.marks, batch.values) for batch in batches]
     verdicts = np.concatenate([each.verdicts for each in readings])
@@ -135,7 +137,7 @@ def _read(settings: SymbolSettings, batches: list[TickBatch]) -> _Tape:
         if reason == "missing_field":
             detail += f" (it needs {', '.join(sorted(settings.needed_fields()))})"
         complaint = f"{rejected:,} of {len(verdicts):,} trades were rejected, most as {reason}: {detail}"
-    found = _Tape([run for each in readings for run in each.runs], times, rejected, complaint)
+    found = _CleanTrades([run for each in readings for run in each.runs], times, rejected, complaint)
     if not found.runs and len(times) > LEAST_CHANGES:
         raise InputError(
             "too few distinct prices to be sure of the tick size; give it in the settings or by --tick-size"
@@ -151,18 +153,18 @@ class _Fitter:
     """Fits one symbol."""
 
     def __init__(
-        self, symbol: str, settings: SymbolSettings, model: str, options: FitOptions, workers: Workers
+        self, symbol: str, settings: SymbolSettings, model: str, options: FitOptions, threads: Threads
     ) -> None:
         self._symbol, self._settings, self._name = symbol, settings, model
-        self._options, self._workers = options, workers
+        self._options, self._threads = options, threads
         self._warnings: list[str] = []
         self._volatility: Floats | None = None
 
-    def run(self, tape: _Tape, volatility: bool) -> SymbolFit:
-        outcomes = self._outcomes(tape.runs, volatility)
-        priors = [each.prior for each in outcomes.values() if each.prior]
+    def run(self, tape: _CleanTrades, volatility: bool) -> SymbolFit:
+        estimates = self._estimates(tape.runs, volatility)
+        priors = [each.prior for each in estimates.values() if each.prior]
         prior = None
-        if len(priors) == len(outcomes):
+        if len(priors) == len(estimates):
             names, mean = (
                 [name for each in priors for name in each.names],
                 np.concatenate([each.mean for each in priors]),
@@ -172,49 +174,51 @@ class _Fitter:
         if self._volatility is not None:
             seq = np.concatenate([run.first_seq + np.flatnonzero(~run.opens_session) for run in tape.runs])
             path = Volatility(seq, tape.times[seq], *self._volatility)
-        warnings = [text for each in outcomes.values() for text in each.warnings]
+        warnings = [text for each in estimates.values() for text in each.warnings]
         return SymbolFit(
             trades=len(tape.times),
             rejected=tape.rejected,
             tick_size=tape.runs[-1].tick_size,
-            converged=all(each.converged for each in outcomes.values()),
-            parameters={name: value for each in outcomes.values() for name, value in each.parameters.items()},
-            parts={title: each.summary for title, each in outcomes.items()},
+            converged=all(each.converged for each in estimates.values()),
+            parameters={
+                name: value for each in estimates.values() for name, value in each.parameters.items()
+            },
+            parts={title: each.summary for title, each in estimates.items()},
             warnings=[text for text in (*warnings, tape.complaint, *self._warnings) if text],
             prior=prior,
-            draws={name: value for each in outcomes.values() for name, value in each.draws.items()},
+            draws={name: value for each in estimates.values() for name, value in each.draws.items()},
             volatility=path,
         )
 
-    def _outcomes(self, runs: list[Trades], volatility: bool) -> dict[str, Outcome]:
+    def _estimates(self, runs: list[Trades], volatility: bool) -> dict[str, Estimate]:
         settings, model = self._settings, self._settings.models[self._name]
         if isinstance(model, FmSettings):
-            self._workers.subject = self._symbol
+            self._threads.subject = self._symbol
             context = Context(self._name, self._symbol, settings.seed, settings.bins, math.inf)
-            return {"price": lattice.lattice_posterior(model, context, runs, self._workers)}
-        outcomes, idle = {}, list[str]()
+            return {"price": lattice.lattice_posterior(model, context, runs, self._threads)}
+        estimates, idle = {}, list[str]()
         for part in split(model, settings.bins, runs):
-            self._workers.subject = f"{self._symbol} {part.title}"
-            outcomes[part.title] = self._fit_part(part, volatility)
+            self._threads.subject = f"{self._symbol} {part.title}"
+            estimates[part.title] = self._fit_part(part, volatility)
             idle += [name for name, flag in zip(part.names, idle_parameters(part), strict=True) if flag]
             self._warnings += [f"{text}; the estimates lean on the prior" for text in weaknesses(part)]
         if idle:
             self._warnings.append(f"only the prior speaks for a covariate that is always 0: {listing(idle)}")
-        return outcomes
+        return estimates
 
-    def _fit_part(self, part: Part, volatility: bool) -> Outcome:
+    def _fit_part(self, part: Target, volatility: bool) -> Estimate:
         generator = named_generator(self._settings.seed, "fit", self._symbol, part.prefix)
-        job, method = Job(part, self._options, generator, self._workers), self._options.method or DEFAULT
+        job, method = Job(part, self._options, generator, self._threads), self._options.method or DEFAULT
         if method == "mle":
-            outcome = maximum_likelihood(part, self._workers)
-            values = np.array([[each.mean for each in outcome.parameters.values()]])
+            estimate = maximum_likelihood(part, self._threads)
+            values = np.array([[each.mean for each in estimate.parameters.values()]])
         else:
-            if method not in METHODS[part.family] or not len(part.observations.design):
+            if method not in methods_of(part.family) or not len(part.observations.design):
                 method = DEFAULT
             sample = job.sample(method)
-            outcome, values = summarise(part, method, sample), sample.values.reshape(-1, len(part.space))
+            estimate, values = summarise(part, method, sample), sample.values.reshape(-1, len(part.space))
             if sample.volatility is not None:
                 self._volatility = sample.volatility
         if volatility and part.family == "osv" and self._volatility is None:
             self._volatility = job.smooth_volatility(values)
-        return outcome
+        return estimate

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from msgspec import structs
 
-from streamfilter.calibration.results import INTERVAL, Marginal, Outcome, PartFit
-from streamfilter.calibration.threads import Workers
+from streamfilter.calibration.results import INTERVAL, Estimate, Marginal, PartFit
+from streamfilter.calibration.threads import Threads
 from streamfilter.models.base import Context
 from streamfilter.models.fm import FmModel, FmSettings
 from streamfilter.numerics.compile import Floats
@@ -39,21 +39,21 @@ def _objection(name: str, probabilities: Floats) -> str:
 
 
 def lattice_posterior(
-    settings: FmSettings, context: Context, runs: Sequence[Trades], workers: Workers
-) -> Outcome:
+    settings: FmSettings, context: Context, runs: Sequence[Trades], threads: Threads
+) -> Estimate:
     """Run the filter over the trades, and return its posterior with each parameter's marginal."""
     model, count = FmModel(settings, context), sum(map(len, runs))
-    workers.begin("filtering", count)
+    threads.begin("filtering", count)
     for run in runs:
         for start in range(0, len(run), _RUN):
-            workers.advance(len(model.update(run.between(start, min(start + _RUN, len(run)))).log_predictive))
+            threads.advance(len(model.update(run.between(start, min(start + _RUN, len(run)))).log_predictive))
     posterior = model.posterior()
     parameters = {name: Marginal.normal(each.mean, each.sd) for name, each in model.parameters().items()}
     for name, (values, probabilities) in posterior.marginals.items():
         parameters[name] = _with_marginal(parameters[name], values, probabilities)
     warnings = [_objection(name, posterior.marginals[name][1]) for name in settings.lattice]
     if any(warnings):
-        return Outcome(
+        return Estimate(
             PartFit(METHOD, count), parameters, None, [each for each in warnings if each], {}, converged=False
         )
     warnings = []
@@ -63,4 +63,4 @@ def lattice_posterior(
         warnings.append("the price never moves")
     warnings = [f"{each}; the estimates lean on the prior" for each in warnings]
     summary = PartFit(METHOD, count, posterior.log_evidence, evidence_method=METHOD)
-    return Outcome(summary, parameters, posterior.gaussian, warnings, {})
+    return Estimate(summary, parameters, posterior.gaussian, warnings, {})

@@ -20,7 +20,7 @@ from streamfilter.calibration.evidence.importance import (
 )
 from streamfilter.calibration.modes import Peak, posterior_peaks
 from streamfilter.calibration.options import FitOptions
-from streamfilter.calibration.parts import Family, Part
+from streamfilter.calibration.parts import Target
 from streamfilter.calibration.samplers.chain import Chain
 from streamfilter.calibration.samplers.latent import SCHEMES, LatentChain, Recipe
 from streamfilter.calibration.samplers.metropolis import AdaptiveMetropolis, independence_chain
@@ -28,19 +28,14 @@ from streamfilter.calibration.samplers.natural_prior import NaturalPrior
 from streamfilter.calibration.samplers.ordinal import Moves
 from streamfilter.calibration.samplers.osv import OsvChain
 from streamfilter.calibration.samplers.probit import ProbitChain
-from streamfilter.calibration.threads import Workers
+from streamfilter.calibration.threads import Threads
 from streamfilter.inference.ibis import Ibis, Tuning
 from streamfilter.inference.likelihood import LEADING
 from streamfilter.numerics.compile import Floats
 
 DEFAULT = "marginal"
-_EVERYWHERE = (DEFAULT, "mle", "am", "ibis")
-METHODS: dict[Family, tuple[str, ...]] = {
-    "logit": _EVERYWHERE,
-    "latent": (*_EVERYWHERE, *SCHEMES),
-    "probit": (*_EVERYWHERE, *get_args(Moves)),
-    "osv": (*_EVERYWHERE, *get_args(Moves)),
-}
+_GENERAL_METHODS = (DEFAULT, "mle", "am", "ibis")
+_PAPER_SAMPLERS = {"latent": tuple(SCHEMES), "probit": get_args(Moves), "osv": get_args(Moves)}
 _ATTEMPTS, _HEAVIEST_SHARE = 4, 0.005
 _THINNING, _MOST_THINNING = 0.7, 6  # proposals for each draw are the first over the proposal's efficiency
 _FORGETTING = 24  # draws in which an independence chain forgets its start
@@ -49,6 +44,11 @@ _SETTLING = {"probit": 20, "osv": 30, "latent": 300}  # sweeps of the latent var
 _EVIDENCE_DRAWS = 1024
 _SMOOTHING_DRAWS = 150
 _IBIS_ROWS = 512
+
+
+def methods_of(family: str) -> tuple[str, ...]:
+    """Return the general methods, then any samplers that a paper gives for the family."""
+    return (*_GENERAL_METHODS, *_PAPER_SAMPLERS.get(family, ()))
 
 
 class Evidence(NamedTuple):
@@ -72,16 +72,16 @@ class Sample(NamedTuple):
 class Job:
     """A part, and the means to fit it."""
 
-    part: Part
+    part: Target
     options: FitOptions
     generator: np.random.Generator
-    workers: Workers
+    threads: Threads
 
     def sample(self, method: str) -> Sample:
         """Run a method that gives draws."""
         if method == "ibis":
             return self._ibis()
-        peaks = posterior_peaks(self.part, self.workers)
+        peaks = posterior_peaks(self.part, self.threads)
         if method == DEFAULT:
             return self._marginal(peaks)
         return self._adaptive_metropolis(peaks) if method == "am" else self._augmented(method, peaks)
@@ -92,12 +92,12 @@ class Job:
     def _importance_sampler(self, peaks: list[Peak]) -> ImportanceSampler:
         shares = softmax([peak.log_mass for peak in peaks]) + 0.05
         laplace = Proposal([peak.gaussian for peak in peaks], shares / shares.sum())
-        return ImportanceSampler(laplace, self.part, self.generator, self.workers)
+        return ImportanceSampler(laplace, self.part, self.generator, self.threads)
 
     def _importance_evidence(self, peaks: list[Peak]) -> Evidence:
         sampler = self._importance_sampler(peaks)
         sampler.improve()
-        self.workers.begin("evidence", _EVIDENCE_DRAWS)
+        self.threads.begin("evidence", _EVIDENCE_DRAWS)
         return Evidence(*log_mean(sampler.draw(_EVIDENCE_DRAWS)[1]))
 
     def _marginal(self, peaks: list[Peak]) -> Sample:
@@ -107,7 +107,7 @@ class Job:
             sampler.improve()
             thinning = min(math.ceil(_THINNING / sampler.efficiency), _MOST_THINNING)
             length = (kept + _FORGETTING) * thinning
-            self.workers.begin("sampling", chains * length)
+            self.threads.begin("sampling", chains * length)
             points, log_weights = sampler.draw(chains * length)
             # A chain sticks at a heavy weight, which marks a place that the next proposal must cover.
             if softmax(log_weights).max() < max(_HEAVIEST_SHARE, 10 / len(log_weights)):
@@ -141,11 +141,11 @@ class Job:
             draws[max(index, 0)] = advance()
             if after and index >= 0:
                 after()
-            self.workers.advance()
+            self.threads.advance()
         return draws
 
     def _begin_sampling(self) -> None:
-        self.workers.begin("sampling", self.options.chains * (self.options.warmup + self.options.iterations))
+        self.threads.begin("sampling", self.options.chains * (self.options.warmup + self.options.iterations))
 
     def _adaptive_metropolis(self, peaks: list[Peak]) -> Sample:
         # A random walk needs about 3d iterations for each independent draw.
@@ -162,7 +162,7 @@ class Job:
 
         starts = self._starts(peaks)
         self._begin_sampling()
-        points = np.array(self.workers.map(run, starts))
+        points = np.array(self.threads.map(run, starts))
         return Sample(self._natural(points), self._importance_evidence(peaks))
 
     def _chain_maker(self, method: str) -> Callable[[Floats, np.random.Generator], Chain]:
@@ -179,7 +179,7 @@ class Job:
         chain.tuning = True
         for _ in range(_SETTLING[self.part.family]):
             chain.refresh()
-            self.workers.advance(0)
+            self.threads.advance(0)
         return chain
 
     def run_chains(
@@ -206,7 +206,7 @@ class Job:
             return chain, self._run(chain, advance, add_volatility), sums
 
         self._begin_sampling()
-        chains, draws, sums = zip(*self.workers.map(run, starts), strict=True)
+        chains, draws, sums = zip(*self.threads.map(run, starts), strict=True)
         mean, square = np.mean(sums, axis=0) / self.options.iterations
         volatility = np.array([mean, np.sqrt(np.maximum(square - mean * mean, 0))]) if len(mean) else None
         return list(chains), np.array(draws), volatility
@@ -217,7 +217,7 @@ class Job:
         if self.part.family != "probit":
             return Sample(draws, self._importance_evidence(peaks), volatility=volatility)
         found = chib.ordinates(
-            self.part, chains[0].prior, cast(list[ProbitChain], chains), draws, self.workers
+            self.part, chains[0].prior, cast(list[ProbitChain], chains), draws, self.threads
         )
         return Sample(draws, Evidence(found.log_evidence, found.error, "Chib"))
 
@@ -237,15 +237,15 @@ class Job:
             for start in range(0, len(part.rows), _IBIS_ROWS):
                 rows = part.rows[start : start + _IBIS_ROWS].copy()
                 log_evidence += ibis.update(rows, rows[:, None, LEADING:].copy())[0].sum()
-                self.workers.advance(len(rows))
+                self.threads.advance(len(rows))
             ibis.cloud.resample(generator)
             points = generator.permutation(ibis.cloud.points)
             copies = np.unique(points, axis=0, return_counts=True)[1]
             return points, log_evidence, effective_count(np.log(copies))
 
-        self.workers.begin("sampling", self.options.chains * len(part.rows))
+        self.threads.begin("sampling", self.options.chains * len(part.rows))
         points, evidences, worths = zip(
-            *self.workers.map(run, self.generator.spawn(self.options.chains)), strict=True
+            *self.threads.map(run, self.generator.spawn(self.options.chains)), strict=True
         )
         error = float(np.std(evidences, ddof=1)) / math.sqrt(len(evidences))
         evidence = Evidence(log_mean(np.array(evidences))[0], error, "IBIS")

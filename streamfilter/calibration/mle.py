@@ -8,9 +8,9 @@ import numpy as np
 
 from streamfilter.calibration.checks import idle_parameters, listing, weaknesses
 from streamfilter.calibration.modes import Peak, Surface, climb, posterior_peaks
-from streamfilter.calibration.parts import Part
-from streamfilter.calibration.results import Marginal, Outcome, PartFit, gaussian_prior
-from streamfilter.calibration.threads import Workers
+from streamfilter.calibration.parts import Target
+from streamfilter.calibration.results import Estimate, Marginal, PartFit, gaussian_prior
+from streamfilter.calibration.threads import Threads
 from streamfilter.errors import InputError
 from streamfilter.numerics.compile import Floats
 
@@ -26,7 +26,7 @@ def _unbounded(surface: Surface, peak: Peak) -> list[int]:
     return np.flatnonzero(highest > peak.height - _LEAST_FALL).tolist()
 
 
-def maximum_likelihood(part: Part, workers: Workers) -> Outcome:
+def maximum_likelihood(part: Target, threads: Threads) -> Estimate:
     """Return the estimates, or raise InputError if there is no interior maximum."""
     if found := weaknesses(part):
         raise InputError(f"{'; '.join(found)}, {_REMEDY}")
@@ -37,9 +37,9 @@ def maximum_likelihood(part: Part, workers: Workers) -> Outcome:
         standard = ((points - space.prior_mean) / space.prior_sd)[:, idle]
         return part.log_likelihood(points) - 0.5 * np.square(standard).sum(axis=1)  # type: ignore[no-any-return]
 
-    surface = partial(workers.evaluate, log_likelihood)
+    surface = partial(threads.evaluate, log_likelihood)
     peak = max(
-        (climb(surface, start) for start in posterior_peaks(part, workers)), key=lambda each: each.height
+        (climb(surface, start) for start in posterior_peaks(part, threads)), key=lambda each: each.height
     )
     loose = _unbounded(surface, peak)
     if loose or not peak.settled:
@@ -50,6 +50,6 @@ def maximum_likelihood(part: Part, workers: Workers) -> Outcome:
     errors = np.sqrt(np.square(slopes).sum(axis=0))
     parameters = dict(zip(part.names, map(Marginal.normal, values.tolist(), errors.tolist()), strict=True))
     summary = PartFit("mle", len(part.observations.design), log_likelihood=peak.height)
-    return Outcome(
+    return Estimate(
         summary, parameters, gaussian_prior(part.names, peak.point, peak.axes @ peak.axes.T), [], {}
     )

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from streamfilter.calibration.parts import Part
-from streamfilter.calibration.threads import Workers
+from streamfilter.calibration.parts import Target
+from streamfilter.calibration.threads import Threads
 from streamfilter.inference.gaussian import Gaussian
 from streamfilter.numerics.compile import Floats
 
@@ -96,7 +96,7 @@ def climb(surface: Surface, start: Peak) -> Peak:
     return peak
 
 
-def _starts(part: Part, surface: Surface) -> list[Peak]:
+def _starts(part: Target, surface: Surface) -> list[Peak]:
     if part.fitted:
         return [Peak(part.fitted.mean, np.linalg.inv(part.fitted.root).T.astype(float), 0.0)]
     space = part.space
@@ -127,15 +127,15 @@ def _distinct(peaks: list[Peak]) -> list[Peak]:
     return kept
 
 
-def posterior_peaks(part: Part, workers: Workers) -> list[Peak]:
+def posterior_peaks(part: Target, threads: Threads) -> list[Peak]:
     """Return the peaks that hold any of the posterior's mass, the weightiest first."""
-    workers.begin("finding the mode")
+    threads.begin("finding the mode")
     counts = [len(part.rows)]
     while counts[0] > 2 * _FIRST_ROWS:
         counts.insert(0, max(counts[0] // _GROWTH, _FIRST_ROWS))
     peaks: list[Peak] = []
     for before, count in zip([counts[0], *counts], counts, strict=False):
-        surface = partial(workers.evaluate, replace(part, rows=part.rows[:count]).log_posterior)
+        surface = partial(threads.evaluate, replace(part, rows=part.rows[:count]).log_posterior)
         narrowed = [peak._replace(axes=peak.axes * (before / count) ** 0.5) for peak in peaks]
         peaks = _distinct([climb(surface, start) for start in narrowed or _starts(part, surface)])
     peaks.sort(key=lambda peak: -peak.log_mass)

@@ -21,7 +21,7 @@ _BATCH = 128
 _WAKE_SECONDS = 0.1
 
 
-class Workers:
+class Threads:
     """Runs jobs in parallel and counts their progress. Results never depend on the number of threads."""
 
     def __init__(self, jobs: int | None = None, progress: Progress | None = None) -> None:

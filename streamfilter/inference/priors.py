@@ -10,7 +10,8 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from types import ModuleType
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from msgspec import Struct
@@ -18,6 +19,9 @@ from msgspec import Struct
 from streamfilter.numerics.compile import Floats
 
 REACH = 30.0  # of a log or a logit; a prior is cut off beyond it
+_LEAST_SQUARE = 1e-300  # so that a square that underflows can still divide
+
+Value = TypeVar("Value", float, Floats)
 Pair = tuple[float, float]
 
 
@@ -62,7 +66,7 @@ class Parameter(NamedTuple):
     relative: bool = False  # sampled as its ratio to the last ordered parameter
 
 
-class _Marginal(NamedTuple):
+class _CoordinatePrior(NamedTuple):
     """One coordinate's prior. A table gives any density its constant, its moments and its draws."""
 
     prior: Prior
@@ -85,27 +89,38 @@ def _constrain(z: Floats, lower: float, upper: float) -> tuple[Floats, Floats]:
     return lower + width / (1 + np.exp(-z)), math.log(width) - np.logaddexp(0, z) - np.logaddexp(0, -z)
 
 
+def add_log_shape(total: Value, family: str, a: float, b: float, x: Value, maths: ModuleType) -> Value:
+    """Return `total` plus the log density at x, up to a constant, of the prior whose numbers are a and b.
+
+    `maths` is `numpy` for arrays, or the quicker `math` for one number. A beta's x is in (0, 1).
+    """
+    if family == "normal":
+        total = total - 0.5 * ((x - a) / b) ** 2
+    elif family == "lognormal":
+        total = total - maths.log(x) - 0.5 * ((maths.log(x) - a) / b) ** 2
+    elif family == "beta":
+        total = total + (a - 1) * maths.log(x) + (b - 1) * maths.log1p(-x)
+    elif family == "gamma":
+        total = total + (a - 1) * maths.log(x) - b * x
+    elif family == "precision_gamma":
+        total = total - (2 * a + 1) * maths.log(x) - b / (x * x + _LEAST_SQUARE)
+    return total
+
+
 def _log_kernel(prior: Prior, lower: float, upper: float, z: Floats) -> Floats:
     """Return the log density of a coordinate, up to a constant."""
     x, log_slope = _constrain(z, lower, upper)
     a, b = prior.numbers
     if prior.beta:
+        # From z, since x rounds to the ends of its range long before z reaches its own.
         shape = -a * np.logaddexp(0, -z) - b * np.logaddexp(0, z)
-    elif prior.normal:
-        shape = log_slope - 0.5 * ((x - a) / b) ** 2
-    elif prior.lognormal:
-        shape = log_slope - np.log(x) - 0.5 * ((np.log(x) - a) / b) ** 2
-    elif prior.gamma:
-        shape = log_slope + (a - 1) * np.log(x) - b * x
-    elif prior.precision_gamma:
-        shape = log_slope - (2 * a + 1) * np.log(x) - b / x**2
     else:
-        shape = log_slope
+        shape = add_log_shape(log_slope, prior.family, a, b, x, np)
     return np.where(np.abs(z) <= REACH, shape, -np.inf)
 
 
 @lru_cache(maxsize=512)
-def _marginal(prior: Prior, lower: float, upper: float) -> _Marginal:
+def _marginal(prior: Prior, lower: float, upper: float) -> _CoordinatePrior:
     if prior.uniform:
         lower, upper = max(lower, prior.uniform[0]), min(upper, prior.uniform[1])
     elif not (prior.normal or prior.beta):
@@ -113,7 +128,7 @@ def _marginal(prior: Prior, lower: float, upper: float) -> _Marginal:
     if lower >= upper or (prior.beta and upper == math.inf):
         raise ValueError(f"a {prior.family} prior of {list(prior.numbers)} does not suit its range")
     if (prior.normal and lower == -math.inf) or (prior.lognormal and (lower, upper) == (0, math.inf)):
-        return _Marginal(prior, lower, upper, *prior.numbers)
+        return _CoordinatePrior(prior, lower, upper, *prior.numbers)
     grid = np.array([-REACH, REACH])
     for _ in range(3):  # each pass closes in on where the mass is
         grid = np.linspace(grid[0], grid[-1], 4001)
@@ -125,7 +140,7 @@ def _marginal(prior: Prior, lower: float, upper: float) -> _Marginal:
     mean = float(np.average(grid, weights=density))
     sd = math.sqrt(np.average((grid - mean) ** 2, weights=density))
     log_constant = math.log(cumulative[-1]) + log_density.max()
-    return _Marginal(prior, lower, upper, mean, sd, log_constant, (cumulative / cumulative[-1], grid))
+    return _CoordinatePrior(prior, lower, upper, mean, sd, log_constant, (cumulative / cumulative[-1], grid))
 
 
 class Space:
@@ -162,7 +177,7 @@ class Space:
     def __len__(self) -> int:
         return len(self.names)
 
-    def _marginal_of(self, parameter: Parameter) -> _Marginal:
+    def _marginal_of(self, parameter: Parameter) -> _CoordinatePrior:
         prior = parameter.prior
         if parameter.ordered and self._ceiling:
             # The log of a gap between sorted uniforms has about these moments.

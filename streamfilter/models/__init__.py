@@ -1,6 +1,6 @@
 """The models. The names in `__all__` are public: they are what a model of your own needs."""
 
-from streamfilter.models.base import Context, Health, Model, ModelSettings, Update
+from streamfilter.models.base import Context, Health, Model, ModelSettings, Submodel, Update
 from streamfilter.models.registry import register_model
 from streamfilter.state.layout import Array, Layout, RandomStream, Scalar
 from streamfilter.state.stateful import Part
@@ -18,6 +18,7 @@ __all__ = [
     "Part",
     "RandomStream",
     "Scalar",
+    "Submodel",
     "Trades",
     "Update",
     "register_model",

@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Annotated, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, TypeVar
 
 import numpy as np
 from msgspec import Meta, Struct
 
 from streamfilter.errors import SettingsError
 from streamfilter.messages import Posterior
-from streamfilter.numerics.compile import Floats
+from streamfilter.numerics.compile import Floats, Singles
 from streamfilter.numerics.random import named_generator
 from streamfilter.state.stateful import Stateful
 from streamfilter.tape.synthetic import Market
 from streamfilter.tape.trades import Trades
 
-Part = TypeVar("Part")
+if TYPE_CHECKING:
+    from streamfilter.inference.likelihood import Likelihood
+
+Shared = TypeVar("Shared")
 ANY_SYMBOL = "*"
 
 
@@ -90,14 +93,14 @@ class Context:
         """Return the model's random stream, or that of a shared part with this name."""
         return named_generator(self.seed, self.symbol, name or self.name)
 
-    def shared(self, key: object, build: Callable[[], Part]) -> Part:
+    def shared(self, key: object, build: Callable[[], Shared]) -> Shared:
         """Return the one instance that this symbol's models have for `key`."""
         entry = next((each for each in self.pool if each.key == key), None)
         if entry is None:
             entry = SharedPart(key, build(), set())
             self.pool.append(entry)
         entry.users.add(self.name)
-        part: Part = entry.part
+        part: Shared = entry.part
         return part
 
 
@@ -121,6 +124,21 @@ class FittedPrior(Section, frozen=True, kw_only=True):
             raise ValueError("the covariance is not positive definite")
 
 
+class Submodel(NamedTuple):
+    """One of a model's independent likelihoods, as a batch fit takes it.
+
+    Its parameters begin with an intercept and a coefficient for each covariate in its rows.
+    """
+
+    title: str  # what to call it in a message
+    likelihood: Likelihood
+    rows: Callable[[Sequence[Trades]], list[Singles]]  # the likelihood's rows, from runs of trades
+    prefix: str = ""  # of its parameters' full names
+    fitted: FittedPrior | None = None  # its share of an earlier fit
+    family: str = "general"  # some families have samplers of their own
+    random_walk: bool = False  # whether a latent state without φ has φ = 1 rather than 0
+
+
 class ModelSettings(Section, frozen=True, kw_only=True):
     """A `[models.NAME]` table. Each kind of model subclasses it."""
 
@@ -137,6 +155,10 @@ class ModelSettings(Section, frozen=True, kw_only=True):
     def build(self, context: Context) -> Model:
         """Return the model before any trade. Raise ValueError if the settings do not suit the context."""
         raise NotImplementedError
+
+    def submodels(self, bins: tuple[int, ...]) -> list[Submodel]:
+        """Return the independent likelihoods that a batch fit estimates."""
+        raise SettingsError(f"models of kind {self.kind!r} have no batch fit; `replay` gives their posterior")
 
     def state_bytes(self, bins: tuple[int, ...]) -> int:
         """Return about how large the model's state can grow, without building it."""

@@ -15,7 +15,7 @@ from streamfilter.calibration.samplers.latent import LatentChain, Recipe
 from streamfilter.calibration.samplers.ordinal import OrdinalChain
 from streamfilter.calibration.samplers.osv import OsvChain
 from streamfilter.calibration.samplers.probit import ProbitChain
-from streamfilter.calibration.threads import Workers
+from streamfilter.calibration.threads import Threads
 from streamfilter.inference.gaussian import Gaussian
 from tests.support.joint import LIMIT, chain_score, factor_part, marginal_score, osv_part, probit_part
 
@@ -195,7 +195,7 @@ def test_textbook_ibis_is_calibrated_and_algorithm_4_as_printed_is_not(as_printe
         monkeypatch.setattr(Gaussian, "log_student_density", lambda _, points, freedom: np.zeros(len(points)))
 
     def move(data, _, generator):
-        job = Job(data, FitOptions(chains=2, iterations=128), generator, Workers(1))
+        job = Job(data, FitOptions(chains=2, iterations=128), generator, Threads(1))
         return data.space.unconstrained(job.sample("ibis").values[0, :1])[0]
 
     assert (marginal_score(factor_part("glarma", sessions=(4, 2)), move, 300) > LIMIT) == as_printed

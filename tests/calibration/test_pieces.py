@@ -17,7 +17,7 @@ from streamfilter.calibration.samplers.latent import Recipe
 from streamfilter.calibration.samplers.metropolis import AdaptiveMetropolis
 from streamfilter.calibration.samplers.natural_prior import NaturalPrior
 from streamfilter.calibration.samplers.ordinal import truncated_normal
-from streamfilter.calibration.threads import Workers
+from streamfilter.calibration.threads import Threads
 from streamfilter.inference.gaussian import Gaussian
 from tests.support import joint
 
@@ -158,7 +158,7 @@ def test_adaptive_metropolis_learns_a_ridge_that_it_was_not_told_of():
 
 
 def test_a_failure_in_one_chain_does_not_leave_the_others_running():
-    workers, started = Workers(2), threading.Event()
+    workers, started = Threads(2), threading.Event()
 
     def job(index):
         while index == 0:
@@ -172,7 +172,7 @@ def test_a_failure_in_one_chain_does_not_leave_the_others_running():
 
 
 def test_ctrl_c_does_not_wait_for_the_chains_to_finish():
-    workers, finished = Workers(2), []
+    workers, finished = Threads(2), []
 
     def job(index):
         for step in range(1000):

@@ -14,14 +14,14 @@ from streamfilter.calibration import FitOptions, fit
 from streamfilter.calibration.methods import Job
 from streamfilter.calibration.mle import maximum_likelihood
 from streamfilter.calibration.results import arviz
-from streamfilter.calibration.threads import Workers
+from streamfilter.calibration.threads import Threads
 from tests.support import joint
 
 BRIEF = {"chains": 2, "iterations": 500, "warmup": 150}
 
 
 def run(part, method, **options):
-    return Job(part, FitOptions(**BRIEF | options), np.random.default_rng(1), Workers(1)).sample(method)
+    return Job(part, FitOptions(**BRIEF | options), np.random.default_rng(1), Threads(1)).sample(method)
 
 
 def assert_matches(sample, values, log_weights):
@@ -72,7 +72,7 @@ def test_maximum_likelihood_is_that_of_newtons_method(glm):
         chances = stats.logistic.cdf(design @ estimate)
         information = (design.T * trials * chances * (1 - chances)) @ design
         estimate += np.linalg.solve(information, (successes - trials * chances) @ design)
-    errors, found = np.linalg.inv(information).diagonal() ** 0.5, maximum_likelihood(part, Workers(1))
+    errors, found = np.linalg.inv(information).diagonal() ** 0.5, maximum_likelihood(part, Threads(1))
     assert [each.mean for each in found.parameters.values()] == pytest.approx(
         estimate, abs=0.02 * errors.min()
     )
@@ -119,7 +119,7 @@ def test_memory_does_not_grow_with_iterations_times_trades():
     part, values = joint.osv_part("osv", sessions=(2000,)), np.array([1.5, 0.1, 0.1, 0.8, 0.3, 1, 2, 3])
     data, peaks = joint.draw_osv(part, values, np.random.default_rng(1))[0], []
     for iterations in (50, 50, 250):  # the first run loads the kernels
-        job = Job(data, FitOptions(iterations=iterations, warmup=0), np.random.default_rng(1), Workers(1))
+        job = Job(data, FitOptions(iterations=iterations, warmup=0), np.random.default_rng(1), Threads(1))
         tracemalloc.start()
         job.run_chains("gm-stretch", [(values, job.generator)])
         peaks.append(tracemalloc.get_traced_memory()[1])
@@ -152,7 +152,7 @@ def test_the_smoothed_volatility_covers_the_true_path():
     part, values = joint.osv_part("osv", sessions=(1500,)), np.array([1.5, 0.1, 0.3, 0.97, 0.3, 1, 2, 3])
     data, _, path, _ = joint.draw_osv(part, values, np.random.default_rng(1))
     truth = np.exp(path + 0.3 * data.observations.design[:, 2])
-    mean, sd = Job(data, FitOptions(chains=2), np.random.default_rng(2), Workers(1)).smooth_volatility(
+    mean, sd = Job(data, FitOptions(chains=2), np.random.default_rng(2), Threads(1)).smooth_volatility(
         values[None]
     )
     assert np.corrcoef(np.log(mean), np.log(truth))[0, 1] > 0.75

@@ -7,7 +7,7 @@ from msgspec import structs
 
 from streamfilter import Engine, load_settings, simulate
 from streamfilter.config.loading import presets
-from streamfilter.models.learning import IbisSettings
+from streamfilter.models.ibis_model import IbisSettings
 from tests.support.contract import check_estimates
 
 TRADES = 2000

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import expit
 
-from streamfilter.calibration.parts import Part
+from streamfilter.calibration.parts import Target
 from streamfilter.calibration.samplers.latent import LatentChain
 from streamfilter.calibration.samplers.natural_prior import NaturalPrior
 from streamfilter.calibration.samplers.osv import OsvChain
@@ -38,12 +38,12 @@ def blank_rows(sessions, covariates, trials=1):
 
 def probit_part(kind, sessions=(4, 2), bins=(1, 2, 3), **table):
     model = settings(kind, covariates=["log_duration[0]"], filter="quadrature", prior_sd=0.8, **table)
-    return Part("probit", "", model.likelihood(bins), blank_rows(sessions, 1))
+    return Target("probit", "", model.likelihood(bins), blank_rows(sessions, 1))
 
 
 def osv_part(kind, sessions=(3, 2), **table):
     model = settings(kind, volatility_covariates=["log_duration[0]"], prior_sd=0.8, **table)
-    return Part("osv", "", model.likelihood((1, 2)), blank_rows(sessions, 2))
+    return Target("osv", "", model.likelihood((1, 2)), blank_rows(sessions, 2))
 
 
 def factor_part(dynamics, sessions=(4, 2), trials=3, **table):
@@ -51,7 +51,7 @@ def factor_part(dynamics, sessions=(4, 2), trials=3, **table):
     plan = settings("binomial", bar_size=trials, prior_sd=0.8, activity=activity).plans((1,))[0]
     family = "logit" if dynamics in ("none", "glarma") else "latent"
     rows = blank_rows(sessions, 1, trials)
-    return Part(family, "", plan.likelihood(), rows, random_walk=dynamics == "random_walk")
+    return Target(family, "", plan.likelihood(), rows, random_walk=dynamics == "random_walk")
 
 
 def with_responses(part, responses):

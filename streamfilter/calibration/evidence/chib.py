@@ -21,10 +21,10 @@ from typing import NamedTuple
 import numpy as np
 
 from streamfilter.calibration.evidence.importance import log_mean
-from streamfilter.calibration.parts import Part
+from streamfilter.calibration.parts import Target
 from streamfilter.calibration.samplers.natural_prior import NaturalPrior
 from streamfilter.calibration.samplers.probit import ProbitChain
-from streamfilter.calibration.threads import Workers
+from streamfilter.calibration.threads import Threads
 from streamfilter.inference.gaussian import Gaussian
 from streamfilter.models.probit.apf import ApfLikelihood
 from streamfilter.numerics.compile import Floats
@@ -47,7 +47,7 @@ class Ordinates(NamedTuple):
         return self.likelihood + self.prior - self.posterior
 
 
-def _likelihood_ordinate(part: Part, centre: Floats, key: int) -> tuple[float, float]:
+def _likelihood_ordinate(part: Target, centre: Floats, key: int) -> tuple[float, float]:
     likelihood = part.likelihood
     if "phi" in part.space.names:
         likelihood = ApfLikelihood(part.space, likelihood.covariates, _STATE_PARTICLES)
@@ -75,7 +75,7 @@ def _coefficient_terms(chain: ProbitChain, centre: Floats | None) -> tuple[float
 
 
 def _runs(
-    part: Part, chain: ProbitChain, centre: Floats, proposal: Gaussian | None, length: int, workers: Workers
+    part: Target, chain: ProbitChain, centre: Floats, proposal: Gaussian | None, length: int, threads: Threads
 ) -> Floats:
     """Return (4, length) logs: the numerator and denominator of the cutpoints, then of the coefficients."""
     terms = np.zeros((4, length))
@@ -98,12 +98,12 @@ def _runs(
                 _cutpoint_acceptance(chain, cuts, proposal) + proposal.log_density(cuts[None])[0]
             )
             terms[1, index] = _cutpoint_acceptance(reduced, proposal.sample(chain.generator, 1)[0], proposal)
-        workers.advance()
+        threads.advance()
     return terms
 
 
 def ordinates(
-    part: Part, prior: NaturalPrior, chains: list[ProbitChain], draws: Floats, workers: Workers
+    part: Target, prior: NaturalPrior, chains: list[ProbitChain], draws: Floats, threads: Threads
 ) -> Ordinates:
     """Carry on from chains that have converged, whose draws are (chains, iterations, parameters)."""
     values, cuts, length = draws.reshape(-1, draws.shape[2]), chains[0].cuts, max(draws.shape[1] // 3, 40)
@@ -113,8 +113,8 @@ def ordinates(
         proposal = Gaussian.from_precision(
             centre[cuts], 2 * np.linalg.inv(np.atleast_2d(np.cov(values.T[cuts])))
         )
-    workers.begin("Chib's evidence", len(chains) * length)
-    runs = workers.map(lambda chain: _runs(part, chain, centre, proposal, length, workers), chains)
+    threads.begin("Chib's evidence", len(chains) * length)
+    runs = threads.map(lambda chain: _runs(part, chain, centre, proposal, length, threads), chains)
     batches = [batch for run in runs for batch in np.array_split(run, _BATCHES // 2, axis=1)]
     batch_means = np.array([np.logaddexp.reduce(each, axis=1) - math.log(each.shape[1]) for each in batches])
     means, errors = np.array([log_mean(column) for column in batch_means.T]).T

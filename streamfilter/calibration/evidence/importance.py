@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from streamfilter.calibration.parts import Part
-from streamfilter.calibration.threads import Workers
+from streamfilter.calibration.parts import Target
+from streamfilter.calibration.threads import Threads
 from streamfilter.inference.gaussian import Gaussian
 from streamfilter.numerics.compile import Floats
 
@@ -101,16 +101,18 @@ def _refit(old: Proposal, points: Floats, log_weights: Floats, neglect: Floats) 
 class ImportanceSampler:
     """Draws from its proposal, and keeps the draws so that it can improve that proposal."""
 
-    def __init__(self, first: Proposal, part: Part, generator: np.random.Generator, workers: Workers) -> None:
+    def __init__(
+        self, first: Proposal, part: Target, generator: np.random.Generator, threads: Threads
+    ) -> None:
         self.proposal, self.efficiency = first, 0.0  # the effective share of the proposal's draws
-        self._part, self._generator, self._workers = part, generator, workers
+        self._part, self._generator, self._threads = part, generator, threads
         self._tried: list[tuple[Proposal, int]] = []
         self._points, self._heights = np.empty((0, len(part.space))), np.empty(0)
 
     def draw(self, count: int) -> tuple[Floats, Floats]:
         """Return independent points, and the log of the posterior over the proposal at each."""
         points = self.proposal.sample(self._generator, count)
-        heights = self._workers.evaluate(self._part.log_posterior, points)
+        heights = self._threads.evaluate(self._part.log_posterior, points)
         log_weights = heights - self.proposal.log_density(points)
         # A point with next to no weight teaches nothing.
         useful = log_weights > np.partition(log_weights, -count // 4)[-count // 4] - 10
@@ -121,7 +123,7 @@ class ImportanceSampler:
 
     def improve(self) -> None:
         """Fit the proposal again until it is good enough, or settle for the best."""
-        self._workers.begin("fitting a proposal")
+        self._threads.begin("fitting a proposal")
         pilot = max(_PILOT, 32 * len(self._part.space))
         if not self._tried:
             self.draw(pilot)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from streamfilter.calibration.parts import Part
+from streamfilter.calibration.parts import Target
 from streamfilter.calibration.samplers.natural_prior import NaturalPrior
 from streamfilter.inference.gaussian import Gaussian
 from streamfilter.numerics.compile import Floats
@@ -62,7 +62,7 @@ class Chain(ABC):
     """A Markov chain over a part's parameters, in their own units, and its latent variables."""
 
     def __init__(
-        self, part: Part, prior: NaturalPrior, values: Floats, generator: np.random.Generator
+        self, part: Target, prior: NaturalPrior, values: Floats, generator: np.random.Generator
     ) -> None:
         self.prior, self.values, self.generator = prior, values, generator
         self.tuning = False

@@ -15,7 +15,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from streamfilter.calibration.parts import Part
+from streamfilter.calibration.parts import Target
 from streamfilter.calibration.samplers.chain import SINGLE_RATE, Chain
 from streamfilter.calibration.samplers.kalman import StateSpace
 from streamfilter.calibration.samplers.natural_prior import NaturalPrior
@@ -39,7 +39,12 @@ class LatentChain(Chain):
     """The values are the intercept, β, and those of φ, σ and ν that the dynamics have. `path` is α."""
 
     def __init__(
-        self, part: Part, prior: NaturalPrior, values: Floats, generator: np.random.Generator, recipe: Recipe
+        self,
+        part: Target,
+        prior: NaturalPrior,
+        values: Floats,
+        generator: np.random.Generator,
+        recipe: Recipe,
     ) -> None:
         super().__init__(part, prior, values, generator)
         design, self._successes, self._trials, starts = part.observations

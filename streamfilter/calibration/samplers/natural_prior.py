@@ -6,23 +6,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from streamfilter.calibration.parts import Part
-from streamfilter.inference.priors import Parameter
+from streamfilter.calibration.parts import Target
+from streamfilter.inference.priors import Parameter, add_log_shape
 from streamfilter.numerics.compile import Floats
 
-# The log density up to a constant, from the value and the prior's two numbers. Beta's value is in (0, 1).
-_SHAPES: dict[str, Callable[[float, float, float], float]] = {
-    "normal": lambda x, mean, sd: -0.5 * ((x - mean) / sd) ** 2,
-    "lognormal": lambda x, mean, sd: -math.log(x) - 0.5 * ((math.log(x) - mean) / sd) ** 2,
-    "uniform": lambda x, lower, upper: 0.0,
-    "beta": lambda x, a, b: (a - 1) * math.log(x) + (b - 1) * math.log1p(-x),
-    "gamma": lambda x, shape, rate: (shape - 1) * math.log(x) - rate * x,
-    "precision_gamma": lambda x, shape, rate: -(2 * shape + 1) * math.log(x) - rate / x / x,
-}
 _MOMENT_DRAWS = 4000
 
 
@@ -37,7 +28,7 @@ def _range(parameter: Parameter) -> tuple[float, float]:
 class NaturalPrior:
     """The density of one vector of values, and a Gaussian stand-in for it that makes Gibbs steps possible."""
 
-    def __init__(self, part: Part) -> None:
+    def __init__(self, part: Target) -> None:
         self._part, parameters = part, part.space.parameters
         self.ranges = [_range(each) for each in parameters]
         self._terms = [(each.prior.family, *each.prior.numbers, each.ordered) for each in parameters]
@@ -68,7 +59,7 @@ class NaturalPrior:
                 return -math.inf
             if family == "beta":
                 x = min((x - lower) / (upper - lower), 1 - 1e-16)
-            total += _SHAPES[family](x, a, b)
+            total += add_log_shape(0.0, family, a, b, x, math)
         return self.normalised(values) if self._part.fitted else total
 
     def normalised(self, values: Floats) -> float:

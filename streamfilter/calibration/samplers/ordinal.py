@@ -18,7 +18,7 @@ from typing import Literal
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from streamfilter.calibration.parts import Part
+from streamfilter.calibration.parts import Target
 from streamfilter.calibration.samplers.chain import SINGLE_RATE, Chain
 from streamfilter.calibration.samplers.natural_prior import NaturalPrior
 from streamfilter.numerics.compile import Floats, Integers
@@ -42,7 +42,7 @@ class OrdinalChain(Chain):
     """`latent` is y*. The coefficients that share its scale come first among the values."""
 
     def __init__(
-        self, part: Part, prior: NaturalPrior, values: Floats, generator: np.random.Generator, moves: Moves
+        self, part: Target, prior: NaturalPrior, values: Floats, generator: np.random.Generator, moves: Moves
     ) -> None:
         super().__init__(part, prior, values, generator)
         self.moves = moves

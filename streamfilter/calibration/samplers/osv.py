@@ -17,7 +17,7 @@ import math
 
 import numpy as np
 
-from streamfilter.calibration.parts import Part
+from streamfilter.calibration.parts import Target
 from streamfilter.calibration.samplers.chain import canonical
 from streamfilter.calibration.samplers.kalman import StateSpace
 from streamfilter.calibration.samplers.natural_prior import NaturalPrior
@@ -59,7 +59,7 @@ class OsvChain(OrdinalChain):
     """The values are the intercept, β, α, φ, σ, OSVt's ν, and the cutpoints. `path` is g."""
 
     def __init__(
-        self, part: Part, prior: NaturalPrior, values: Floats, generator: np.random.Generator, moves: Moves
+        self, part: Target, prior: NaturalPrior, values: Floats, generator: np.random.Generator, moves: Moves
     ) -> None:
         super().__init__(part, prior, values, generator, moves)
         design, categories, _, starts = part.observations

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from streamfilter.calibration.parts import Part
+from streamfilter.calibration.parts import Target
 from streamfilter.calibration.samplers.chain import Conditional
 from streamfilter.calibration.samplers.natural_prior import NaturalPrior
 from streamfilter.calibration.samplers.ordinal import UNOBSERVED, Moves, OrdinalChain, truncated_normal
@@ -22,7 +22,7 @@ class ProbitChain(OrdinalChain):
     """The values are the intercept, β, AOP's φ, and the cutpoints."""
 
     def __init__(
-        self, part: Part, prior: NaturalPrior, values: Floats, generator: np.random.Generator, moves: Moves
+        self, part: Target, prior: NaturalPrior, values: Floats, generator: np.random.Generator, moves: Moves
     ) -> None:
         super().__init__(part, prior, values, generator, moves)
         observed = part.rows[:, TRIALS] > 0

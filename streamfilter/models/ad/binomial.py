@@ -9,8 +9,8 @@ that a session's end cuts short is dropped.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from functools import cache
+from collections.abc import Mapping, Sequence
+from functools import cache, partial
 from typing import Annotated
 
 import numpy as np
@@ -21,10 +21,10 @@ from streamfilter.inference.ibis import Ibis
 from streamfilter.inference.likelihood import LEADING, RESPONSE, RESTART, TRIALS
 from streamfilter.messages import Posterior
 from streamfilter.models.ad.model import TwoFactorSettings, latent_names
-from streamfilter.models.base import Context, Health, Model, Update
+from streamfilter.models.base import Context, Health, Model, Submodel, Update
 from streamfilter.models.factors.factor import ACTIVITY, DIRECTION, FactorPlan, FactorSettings
 from streamfilter.models.factors.simulator import FactorSimulator
-from streamfilter.models.learning import combined_health, posteriors
+from streamfilter.models.ibis_model import combined_health, posteriors
 from streamfilter.numerics.compile import Flags, Floats, Integers, Singles, exact_kernel
 from streamfilter.state.layout import Array, Layout
 from streamfilter.state.stateful import Part, State, Stateful
@@ -53,6 +53,12 @@ class BinomialSettings(TwoFactorSettings, frozen=True, kw_only=True):
 
     def plans(self, bins: tuple[int, ...]) -> list[FactorPlan]:
         return [plan._replace(bar_size=self.bar_size) for plan in super().plans(bins)]
+
+    def submodels(self, bins: tuple[int, ...]) -> list[Submodel]:
+        return [
+            plan.submodel(self.fitted_prior)._replace(rows=partial(_batch_rows, plan))
+            for plan in self.plans(bins)
+        ]
 
     def build(self, context: Context) -> Model:
         activity, direction = (
@@ -99,6 +105,19 @@ def bar_rows(stage: int, bars: Integers, ahead: Singles, pending: Singles) -> Si
     rows[:, [TRIALS, RESPONSE]] = bars[:, [TRADES, MOVES] if stage == ACTIVITY else [MOVES, RISES]]
     rows[:, RESTART] = bars[:, TRADES] == 0
     rows[0, LEADING:], rows[1:, LEADING:] = pending, ahead[:-1, 0]
+    return rows
+
+
+def _batch_rows(plan: FactorPlan, runs: Sequence[Trades]) -> list[Singles]:
+    design = plan.design()
+    open_bar, pending = np.array([0, -1, 0, 0]), np.zeros(len(design.names), dtype=np.float32)
+    rows = []
+    for run in runs:
+        bars = find_bars(run.outcome, run.opens_session, plan.bar_size, open_bar)
+        if len(bars):
+            ahead = design.upcoming(run)[bars[:, ROW]]
+            rows.append(bar_rows(plan.stage, bars, ahead, pending))
+            pending = ahead[-1, 0]
     return rows
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from msgspec import Meta
 
 from streamfilter.messages import Posterior
-from streamfilter.models.base import Context, Health, Model, Update
+from streamfilter.models.base import Context, Health, Model, Submodel, Update
 from streamfilter.models.factors.compose import compose
 from streamfilter.models.factors.factor import (
     ACTIVITY,
@@ -25,7 +25,7 @@ from streamfilter.models.factors.factor import (
     FactorSettings,
 )
 from streamfilter.models.factors.simulator import FactorSimulator
-from streamfilter.models.learning import IbisSettings, Particles, PriorSd, combined_health
+from streamfilter.models.ibis_model import IbisSettings, ParticleCount, PriorSd, combined_health
 from streamfilter.state.layout import Layout
 from streamfilter.state.stateful import Part
 from streamfilter.tape.covariates import needed_fields
@@ -37,7 +37,7 @@ class TwoFactorSettings(IbisSettings, frozen=True, kw_only=True):
     """What the models of single trades and of bars both have."""
 
     particles: Annotated[
-        Particles | None, Meta(description="Of each factor; 128 for a GLM on the rich set, else 512")
+        ParticleCount | None, Meta(description="Of each factor; 128 for a GLM on the rich set, else 512")
     ] = None
     prior_sd: Annotated[
         PriorSd | None,
@@ -53,6 +53,9 @@ class TwoFactorSettings(IbisSettings, frozen=True, kw_only=True):
     def plans(self, bins: tuple[int, ...]) -> list[FactorPlan]:
         """Return the factors: activity, direction, then any for the further bins."""
         return [each.plan(stage, self, self.particles, self.prior_sd) for stage, each in self.factors(bins)]
+
+    def submodels(self, bins: tuple[int, ...]) -> list[Submodel]:
+        return [plan.submodel(self.fitted_prior) for plan in self.plans(bins)]
 
     def state_bytes(self, bins: tuple[int, ...]) -> int:
         return sum(plan.state_bytes() for plan in self.plans(bins))

@@ -13,16 +13,16 @@ from streamfilter.inference.ibis import Ibis, Tuning
 from streamfilter.inference.likelihood import LEADING, RESPONSE, RESTART, TRIALS, Likelihood
 from streamfilter.inference.priors import Parameter, Prior, Space
 from streamfilter.messages import Posterior
-from streamfilter.models.base import Context, FittedPrior, Section
+from streamfilter.models.base import Context, FittedPrior, Section, Submodel
 from streamfilter.models.factors.latent import LatentLikelihood
 from streamfilter.models.factors.logit import LogitLikelihood
 from streamfilter.models.factors.rich import RICH, RICH_PRIOR_SD, SPARSE
-from streamfilter.models.learning import (
+from streamfilter.models.ibis_model import (
     FREEDOM,
     NAMED_PRIOR_SD,
     Covariates,
     IbisSettings,
-    Particles,
+    ParticleCount,
     Priors,
     PriorSd,
     as_gaussian,
@@ -63,7 +63,7 @@ class FactorSettings(Section, frozen=True, kw_only=True):
         None
     )
     prior_sd: Annotated[PriorSd | None, Meta(description="The model's")] = None
-    particles: Annotated[Particles | None, Meta(description="The model's")] = None
+    particles: Annotated[ParticleCount | None, Meta(description="The model's")] = None
     priors: Priors = {}  # noqa: RUF012 (msgspec copies it)
 
     def __post_init__(self) -> None:
@@ -100,6 +100,11 @@ class FactorPlan(NamedTuple):
     tuning: Tuning
     bar_size: int = 1
 
+    @property
+    def prefix(self) -> str:
+        """What the full names of its parameters begin with."""
+        return f"{self.name}."
+
     def design(self) -> Design:
         """Return the covariates."""
         return Design(self.settings.covariates or (), given_sign=self.stage > ACTIVITY)
@@ -132,15 +137,28 @@ class FactorPlan(NamedTuple):
         _mark_stage(self.stage, trades.outcome, trades.opens_session, rows)
         return rows
 
+    def submodel(self, fit: FittedPrior | None) -> Submodel:
+        """Return the factor as a batch fit takes it."""
+        likelihood, design, dynamics = self.likelihood(), self.design(), self.settings.dynamics
+        return Submodel(
+            self.name,
+            likelihood,
+            lambda runs: [self.rows(design, run) for run in runs],
+            self.prefix,
+            fitted_block(fit, likelihood.space.names, self.prefix),
+            family="latent" if dynamics in LATENT_DYNAMICS else "logit",
+            random_walk=dynamics == "random_walk",
+        )
+
     def sampler(self, context: Context, fit: FittedPrior | None) -> Ibis:
         """Return IBIS at the prior, or at this factor's part of a fit."""
         likelihood, tuning = self.likelihood(), self.tuning._replace(memory=context.memory / self.bar_size)
-        prior = as_gaussian(fitted_block(fit, likelihood.space.names, f"{self.name}."))
+        prior = as_gaussian(fitted_block(fit, likelihood.space.names, self.prefix))
         return Ibis(likelihood, tuning, context.generator(f"{self.name} factor"), prior)
 
     def build(self, context: Context, fit: FittedPrior | None) -> Factor:
         """Return the symbol's one factor with this plan."""
-        key = (self, fitted_block(fit, self.space().names, f"{self.name}."))
+        key = (self, fitted_block(fit, self.space().names, self.prefix))
         return context.shared(key, lambda: Factor(self, self.sampler(context, fit)))
 
     def example_parameters(self) -> dict[str, float]:
@@ -158,7 +176,7 @@ class FactorPlan(NamedTuple):
         """Return this factor's parameters by their short names, refusing any that is out of range."""
         space = self.space()
         values = {name: parameters[f"{self.name}.{name}"] for name in space.names}
-        check_ranges(space, values, f"{self.name}.")
+        check_ranges(space, values, self.prefix)
         return values
 
 
@@ -188,7 +206,7 @@ class Factor(Stateful):
 
     def parameters(self) -> dict[str, Posterior]:
         """Return the posteriors, by their full names."""
-        self._posteriors = self._posteriors or posteriors(self.ibis, f"{self.plan.name}.")
+        self._posteriors = self._posteriors or posteriors(self.ibis, self.plan.prefix)
         return self._posteriors
 
 

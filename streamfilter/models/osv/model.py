@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import bisect
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated
 
 import numpy as np
@@ -13,17 +13,17 @@ from msgspec import Meta
 from streamfilter.inference.ibis import Ibis
 from streamfilter.inference.priors import Parameter, Prior, Space
 from streamfilter.messages import Posterior
-from streamfilter.models.base import Context, Health, Model, Update
+from streamfilter.models.base import Context, Health, Model, Submodel, Update
 from streamfilter.models.factors.compose import scenario_weight
-from streamfilter.models.learning import (
+from streamfilter.models.ibis_model import (
     FREEDOM,
     NAMED_PRIOR_SD,
+    PAPER_COVARIATES,
     Covariates,
     IbisSettings,
-    Particles,
+    ParticleCount,
     Priors,
     PriorSd,
-    as_gaussian,
     check_ranges,
     coefficients,
     combined_health,
@@ -34,14 +34,12 @@ from streamfilter.models.learning import (
     posteriors,
 )
 from streamfilter.models.osv.filter import MU, OsvLikelihood
-from streamfilter.numerics.compile import Floats, exact_kernel
+from streamfilter.numerics.compile import Floats, Singles, exact_kernel
 from streamfilter.state.layout import Layout
 from streamfilter.state.stateful import Part
 from streamfilter.tape.covariates import Design, needed_fields
 from streamfilter.tape.synthetic import Market, SyntheticTape
 from streamfilter.tape.trades import Trades
-
-_PAPER_VOLATILITY = ("log_duration[0]", "log_size[0]")
 
 
 class OsvSettings(IbisSettings, frozen=True, kw_only=True):
@@ -51,7 +49,7 @@ class OsvSettings(IbisSettings, frozen=True, kw_only=True):
     volatility_covariates: Annotated[
         Covariates | None, Meta(description="log_duration[0], and log_size[0] if the feed has sizes")
     ] = None
-    particles: Annotated[Particles, Meta(description="Parameter particles")] = 256
+    particles: Annotated[ParticleCount, Meta(description="Parameter particles")] = 256
     nodes: Annotated[int, Meta(ge=3, le=64, description="Of the quadrature over the log volatility")] = 7
     prior_sd: Annotated[PriorSd, Meta(description="Of each coefficient in the mean")] = NAMED_PRIOR_SD
     volatility_prior_sd: Annotated[PriorSd, Meta(description="Of each coefficient in the log volatility")] = (
@@ -62,7 +60,7 @@ class OsvSettings(IbisSettings, frozen=True, kw_only=True):
     @property
     def in_volatility(self) -> tuple[str, ...]:
         """The covariates of the log volatility."""
-        return _PAPER_VOLATILITY if self.volatility_covariates is None else self.volatility_covariates
+        return PAPER_COVARIATES if self.volatility_covariates is None else self.volatility_covariates
 
     def design(self) -> Design:
         """Return the covariates of the mean, then those of the volatility."""
@@ -89,12 +87,17 @@ class OsvSettings(IbisSettings, frozen=True, kw_only=True):
         """Return the likelihood."""
         return OsvLikelihood(self.space(bins), len(self.mean_covariates), len(self.in_volatility), self.nodes)
 
+    def submodels(self, bins: tuple[int, ...]) -> list[Submodel]:
+        def rows(runs: Sequence[Trades]) -> list[Singles]:
+            return [ordinal_rows(self.design(), run, run.outcome + len(bins)) for run in runs]
+
+        likelihood = self.likelihood(bins)
+        fitted = fitted_block(self.fitted_prior, likelihood.space.names)
+        return [Submodel("change", likelihood, rows, fitted=fitted, family="osv")]
+
     def build(self, context: Context) -> Model:
-        likelihood, tuning = self.likelihood(context.bins), self.tuning(self.particles, context.memory)
-        prior = as_gaussian(fitted_block(self.fitted_prior, likelihood.space.names))
-        return OsvModel(
-            self.design(), Ibis(likelihood, tuning, context.generator(), prior), len(context.bins)
-        )
+        (changes,) = self.submodels(context.bins)
+        return OsvModel(self.design(), self.sampler(changes, self.particles, context), len(context.bins))
 
     def state_bytes(self, bins: tuple[int, ...]) -> int:
         parameters = len(self.mean_covariates) + len(self.in_volatility) + 2 * len(bins) + 3

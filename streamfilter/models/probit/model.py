@@ -7,28 +7,28 @@ settings share, so that it cancels exactly and `aop/op` is the Bayes factor of M
 from __future__ import annotations
 
 import bisect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Literal
 
 import numpy as np
-from msgspec import Meta
+from msgspec import Meta, structs
 
 from streamfilter.inference.ibis import Ibis
 from streamfilter.inference.likelihood import Likelihood
 from streamfilter.inference.priors import Parameter, Prior, Space
 from streamfilter.messages import Posterior
-from streamfilter.models.base import Context, Health, Model, Update
+from streamfilter.models.base import Context, Health, Model, Submodel, Update
 from streamfilter.models.factors.compose import compose
 from streamfilter.models.factors.factor import DIRECTION, Factor, FactorPlan, FactorSettings
 from streamfilter.models.factors.simulator import FactorSimulator
-from streamfilter.models.learning import (
+from streamfilter.models.ibis_model import (
     NAMED_PRIOR_SD,
+    PAPER_COVARIATES,
     Covariates,
     IbisSettings,
-    Particles,
+    ParticleCount,
     Priors,
     PriorSd,
-    as_gaussian,
     check_ranges,
     coefficients,
     combined_health,
@@ -41,13 +41,12 @@ from streamfilter.models.learning import (
 from streamfilter.models.probit.apf import ApfLikelihood
 from streamfilter.models.probit.quadrature import QuadratureLikelihood
 from streamfilter.models.probit.static import ProbitLikelihood
+from streamfilter.numerics.compile import Singles
 from streamfilter.state.layout import Layout
 from streamfilter.state.stateful import Part
 from streamfilter.tape.covariates import Design, needed_fields
 from streamfilter.tape.synthetic import Market, SyntheticTape
 from streamfilter.tape.trades import Trades
-
-_PAPER_COVARIATES = ("log_duration[0]", "log_size[0]")
 
 
 class ProbitSettings(IbisSettings, frozen=True, kw_only=True):
@@ -56,7 +55,7 @@ class ProbitSettings(IbisSettings, frozen=True, kw_only=True):
     covariates: Annotated[
         Covariates | None, Meta(description="log_duration[0], and log_size[0] if the feed has sizes")
     ] = None
-    particles: Annotated[Particles, Meta(description="Parameter particles")] = 128
+    particles: Annotated[ParticleCount, Meta(description="Parameter particles")] = 128
     filter: Annotated[
         Literal["apf", "quadrature"], Meta(description="Of AOP's state: the particle filter, or 12 nodes")
     ] = "apf"
@@ -69,7 +68,7 @@ class ProbitSettings(IbisSettings, frozen=True, kw_only=True):
 
     def design(self) -> Design:
         """Return the covariates."""
-        return Design(_PAPER_COVARIATES if self.covariates is None else self.covariates)
+        return Design(PAPER_COVARIATES if self.covariates is None else self.covariates)
 
     def space(self, bins: tuple[int, ...]) -> Space:
         """Return the parameters: the intercept, the coefficients, AOP's phi, and the cutpoints."""
@@ -90,15 +89,28 @@ class ProbitSettings(IbisSettings, frozen=True, kw_only=True):
         """Return the direction factor."""
         return self.direction.plan(DIRECTION, self, None, None)
 
+    def _sizes(self, bins: tuple[int, ...]) -> Submodel:
+        def rows(runs: Sequence[Trades]) -> list[Singles]:
+            return [ordinal_rows(self.design(), run, np.abs(run.outcome)) for run in runs]
+
+        likelihood = self.likelihood(bins)
+        fitted = fitted_block(
+            self.fitted_prior, likelihood.space.names, others=(self.direction_plan().prefix,)
+        )
+        return Submodel("size", likelihood, rows, fitted=fitted, family="probit")
+
+    def submodels(self, bins: tuple[int, ...]) -> list[Submodel]:
+        # A batch fit needs a likelihood without the particle filter's noise.
+        sizes = structs.replace(self, filter="quadrature")._sizes(bins)
+        return [sizes, self.direction_plan().submodel(self.fitted_prior)]
+
     def build(self, context: Context) -> Model:
-        likelihood, tuning = self.likelihood(context.bins), self.tuning(self.particles, context.memory)
-        prior = as_gaussian(fitted_block(self.fitted_prior, likelihood.space.names))
-        sizes = Ibis(likelihood, tuning, context.generator(), prior)
+        sizes = self.sampler(self._sizes(context.bins), self.particles, context)
         direction = self.direction_plan().build(context, self.fitted_prior)
         return ProbitModel(self.design(), sizes, direction, autoregressive=self.kind == "aop")
 
     def state_bytes(self, bins: tuple[int, ...]) -> int:
-        parameters = len(self.covariates or _PAPER_COVARIATES) + len(bins) + 1
+        parameters = len(self.covariates or PAPER_COVARIATES) + len(bins) + 1
         latent = max(self.state_particles, 24) if self.kind == "aop" else 2
         return (
             self.tuning(self.particles).state_bytes(parameters, latent) + self.direction_plan().state_bytes()

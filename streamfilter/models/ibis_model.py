@@ -15,7 +15,7 @@ from streamfilter.inference.ibis import Ibis, Tuning
 from streamfilter.inference.likelihood import LEADING, RESPONSE, RESTART, TRIALS
 from streamfilter.inference.priors import Parameter, Prior, Space
 from streamfilter.messages import Posterior
-from streamfilter.models.base import FittedPrior, Health, ModelSettings
+from streamfilter.models.base import Context, FittedPrior, Health, ModelSettings, Submodel
 from streamfilter.numerics.compile import Flags, Integers, Singles, kernel
 from streamfilter.tape.covariates import Design
 from streamfilter.tape.trades import Trades
@@ -23,8 +23,9 @@ from streamfilter.tape.trades import Trades
 MAX_COVARIATES = 128
 NAMED_PRIOR_SD = 2.5
 FREEDOM = Parameter("nu", Prior(gamma=(2.0, 0.1)), 2.0, 127.0)  # of a Student t
+PAPER_COVARIATES = ("log_duration[0]", "log_size[0]")  # Müller and Czado's
 
-Particles = Annotated[int, Meta(ge=16)]
+ParticleCount = Annotated[int, Meta(ge=16)]
 PriorSd = Annotated[float, Meta(ge=1e-6, le=1e6)]
 Covariates = Annotated[tuple[str, ...], Meta(max_length=MAX_COVARIATES)]
 Priors = Annotated[dict[str, Prior], Meta(description="Priors by parameter name, such as {normal = [0, 1]}")]
@@ -47,6 +48,11 @@ class IbisSettings(ModelSettings, frozen=True, kw_only=True):
         return Tuning(
             particles, self.ess_threshold, math.inf if self.method == "textbook" else self.window, memory
         )
+
+    def sampler(self, submodel: Submodel, particles: int, context: Context) -> Ibis:
+        """Return IBIS at the submodel's prior, on the model's own random stream."""
+        tuning = self.tuning(particles, context.memory)
+        return Ibis(submodel.likelihood, tuning, context.generator(), as_gaussian(submodel.fitted))
 
 
 def coefficients(names: Iterable[str], sd: float) -> list[Parameter]:
@@ -84,13 +90,17 @@ def check_ranges(space: Space, values: Mapping[str, float], prefix: str = "") ->
             raise ValueError(f"{prefix}{name} must lie between {lower:g} and {upper:g}")
 
 
-def fitted_block(fit: FittedPrior | None, names: Sequence[str], prefix: str = "") -> FittedPrior | None:
-    """Return the part of a fit that covers these parameters, or None if it has none of them."""
+def fitted_block(
+    fit: FittedPrior | None, names: Sequence[str], prefix: str = "", others: tuple[str, ...] = ()
+) -> FittedPrior | None:
+    """Return the part of a fit that covers these parameters, or None if it has none of them.
+
+    That part is whatever begins with `prefix`, and with none of the `others`.
+    """
     wanted = [prefix + name for name in names]
-    # A model's own parameters may have dots too, so only a factor's prefix marks out its part of a fit.
-    offered = [name for name in fit.names if name.startswith(prefix)] if fit else []
-    if not prefix:
-        offered = [name for name in offered if not name.startswith("direction.")]
+    offered = (
+        [name for name in fit.names if name.startswith(prefix) and not name.startswith(others)] if fit else []
+    )
     if fit is None or not offered:
         return None
     if set(offered) != set(wanted):
