@@ -35,7 +35,9 @@ def forbidden_imports(source, folder):
 
 @pytest.mark.parametrize("folder", MAY_IMPORT)
 def test_imports_point_towards_the_support_folder(folder):
-    found = {path: forbidden_imports(path.read_text(), folder) for path in (ROOT / folder).rglob("*.py")}
+    # The programs that made a release's fixtures run in that release's checkout.
+    paths = [path for path in (ROOT / folder).rglob("*.py") if "released" not in path.relative_to(ROOT).parts]
+    found = {path: forbidden_imports(path.read_text(), folder) for path in paths}
     assert found
     assert {path: names for path, names in found.items() if names} == {}
 
