@@ -47,7 +47,7 @@ def load_settings(path: str | os.PathLike[str] | None = None, /, **overrides: An
         symbol: {key: each[key] for key in each if key not in outranked} for symbol, each in own
     }
     table = _overlay(table, above)
-    table = _overlay(_preset(table.get("preset", "default")), table)
+    table = _overlay(preset_table(table.get("preset", "default")), table)
     return _parse(table, Path(path).parent if path else Path())
 
 
@@ -58,7 +58,8 @@ def presets() -> list[str]:
     )
 
 
-def _preset(name: Any) -> Table:
+def preset_table(name: Any) -> Table:
+    """Return a preset as it is written."""
     if name not in presets():
         raise refusal("preset", f"there is no preset {name!r}; {nearest(str(name), presets())}")
     return tomllib.loads((_PRESETS / f"{name}.toml").read_text(encoding="utf-8"))

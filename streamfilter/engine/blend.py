@@ -10,51 +10,81 @@ log(models / SWITCH) over any stretch.
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from streamfilter.numerics.compile import Floats, exact_kernel
 
 SWITCH = 1e-4
+_FIRST_SQUARED_GRADIENTS = 5.0  # so that the first forecasts do not swing the pool
 _RETAINED = 0.9998  # of the squared gradients, so that the step never dies away
-_STEEPEST = 20.0
-
-# A column for each model, and a last one for the pool.
-POOL, BACKING, WEIGHTS = range(
-    3
-)  # the pool's weights, then its squared gradients; Bayes' weights; the result
+_STEEPEST = 20.0  # one lucky forecast must not win the whole pool
+_POOL_FLOOR = 1e-6  # is shared among the models, so that each can come back
 
 
-def equal_blend(models: int) -> Floats:
-    """Return the state before any forecast."""
-    blend = np.full((3, models + 1), 1 / models)
-    blend[BACKING], blend[POOL, -1] = 1 / (models + 1), 5.0
-    return blend
+class Blend(NamedTuple):
+    """All that the blend has learned."""
+
+    pool: Floats  # (models,) the linear pool's weights
+    squared_gradients: Floats  # (1,) their fading sum
+    credence: Floats  # (models + 1,) that each model alone, or lastly the pool, is the one to follow
+    weights: Floats  # (models,) what the two layers come to
+
+
+def equal_blend(models: int) -> Blend:
+    """Return the blend before any forecast."""
+    return Blend(
+        pool=np.full(models, 1 / models),
+        squared_gradients=np.array([_FIRST_SQUARED_GRADIENTS]),
+        credence=np.full(models + 1, 1 / (models + 1)),
+        weights=np.full(models, 1 / models),
+    )
 
 
 @exact_kernel
-def learn_blend(chances: Floats, blend: Floats) -> None:
+def learn_blend(chances: Floats, blend: Blend) -> None:
     """Learn from the chance that each model gave the outcome, which is 0 for one that has just joined."""
-    models = len(chances)
-    pooled, total, squares = 0.0, 0.0, 0.0
-    for model in range(models):
-        if chances[model] == 0:
+    pooled_chance = 0.0
+    for model, chance in enumerate(chances):
+        if chance == 0:
             return
-        pooled += blend[POOL, model] * chances[model]
-    for column in range(models + 1):
-        blend[BACKING, column] *= chances[column] if column < models else pooled
-        total += blend[BACKING, column]
-    for column in range(models + 1):
-        share = SWITCH / 2 / (models if column < models else 1)
-        blend[BACKING, column] = (1 - SWITCH) * blend[BACKING, column] / total + share
+        pooled_chance += blend.pool[model] * chance
+    _apply_bayes_rule(chances, pooled_chance, blend.credence)
+    _climb_gradient(chances, pooled_chance, blend)
+    for model in range(len(chances)):
+        blend.weights[model] = blend.credence[model] + blend.credence[-1] * blend.pool[model]
 
+
+@exact_kernel
+def _apply_bayes_rule(chances: Floats, pooled_chance: float, credence: Floats) -> None:
+    """Weigh each model and the pool by its chance. Half of all switches then go to the pool."""
+    models, total = len(chances), 0.0
     for model in range(models):
-        squares += blend[POOL, model] * min(chances[model] / pooled - 1, _STEEPEST) ** 2
-    blend[POOL, -1] = max(_RETAINED * blend[POOL, -1] + squares, 1.0)
-    step, total = 1 / math.sqrt(blend[POOL, -1]), 0.0
+        credence[model] *= chances[model]
+        total += credence[model]
+    credence[-1] *= pooled_chance
+    total += credence[-1]
     for model in range(models):
-        blend[POOL, model] *= math.exp(step * min(chances[model] / pooled - 1, _STEEPEST))
-        total += blend[POOL, model]
-    for model in range(models):
-        blend[POOL, model] = (1 - 1e-6) * blend[POOL, model] / total + 1e-6 / models
-        blend[WEIGHTS, model] = blend[BACKING, model] + blend[BACKING, -1] * blend[POOL, model]
+        credence[model] = (1 - SWITCH) * credence[model] / total + SWITCH / 2 / models
+    credence[-1] = (1 - SWITCH) * credence[-1] / total + SWITCH / 2
+
+
+@exact_kernel
+def _gradient(chance: float, pooled_chance: float) -> float:
+    """How the pool's log score grows as weight moves to one model."""
+    return min(chance / pooled_chance - 1, _STEEPEST)
+
+
+@exact_kernel
+def _climb_gradient(chances: Floats, pooled_chance: float, blend: Blend) -> None:
+    pool, mean_square = blend.pool, 0.0
+    for model, chance in enumerate(chances):
+        mean_square += pool[model] * _gradient(chance, pooled_chance) ** 2
+    blend.squared_gradients[0] = max(_RETAINED * blend.squared_gradients[0] + mean_square, 1.0)
+    step, total = 1 / math.sqrt(blend.squared_gradients[0]), 0.0
+    for model, chance in enumerate(chances):
+        pool[model] *= math.exp(step * _gradient(chance, pooled_chance))
+        total += pool[model]
+    for model in range(len(pool)):
+        pool[model] = (1 - _POOL_FLOOR) * pool[model] / total + _POOL_FLOOR / len(pool)

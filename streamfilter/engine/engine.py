@@ -17,11 +17,12 @@ from streamfilter.config.settings import Settings
 from streamfilter.engine.model_set import Timer
 from streamfilter.engine.results import Reject, Result
 from streamfilter.engine.summary import summarise
-from streamfilter.engine.symbol import SymbolEngine
+from streamfilter.engine.symbol import SYMBOL_LAYOUT, SymbolEngine
 from streamfilter.errors import DamagedSnapshotError
 from streamfilter.messages import MAX_SYMBOL_LENGTH, Tick
 from streamfilter.models.base import Health
 from streamfilter.numerics.compile import Integers
+from streamfilter.state.layout import read_fields
 from streamfilter.state.snapshot import decode_symbol, encode_state
 from streamfilter.ticks import TickBatch
 
@@ -110,7 +111,7 @@ class Engine:
     def health(self, symbol: str) -> dict[str, Health]:
         """Return the diagnostics of each of a symbol's models."""
         engine = self._symbols[symbol]
-        return {name: model.health() for name, model in engine.panel.models.items()} if engine.started else {}
+        return {name: each.health() for name, each in engine.models.members.items()} if engine.started else {}
 
     def snapshot(self, symbol: str) -> bytes:
         """Return everything that is known about a symbol."""
@@ -118,7 +119,7 @@ class Engine:
 
     def restore(self, snapshot: bytes) -> Restored:
         """Continue a symbol from its snapshot. On a `SnapshotError` the engine is as it was."""
-        saved = decode_symbol(snapshot)
+        saved = read_fields(SYMBOL_LAYOUT, decode_symbol(snapshot), {})
         try:
             engine = self._new_symbol(saved["symbol"])
             afresh = engine.load(saved)

@@ -1,229 +1,228 @@
-"""The models of one symbol, run side by side so that a fault in one does not touch the others."""
+"""The models of one symbol, run side by side so that a fault in one does not touch the others.
+
+A fault must fall on the same trade whatever the size of the batch. A model that raises in a run of trades
+does not say at which, and its answers to those before are lost. So its state is copied beforehand, and the
+copy then takes that run one trade at a time.
+"""
 
 from __future__ import annotations
 
-import math
+import pickle
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
 
+from streamfilter.config.defaults import default_table, settings_to_resume
 from streamfilter.config.settings import SymbolSettings
+from streamfilter.engine.member import Member, Page, rounded_parameters
 from streamfilter.engine.results import Fault, ModelTrack, Result
-from streamfilter.engine.scoreboard import Scoreboard, Sheet, significant
-from streamfilter.messages import Posterior
+from streamfilter.engine.scoreboard import Scoreboard, Sheet, scoreboard_layout
+from streamfilter.errors import MisfitSnapshotError
 from streamfilter.models.base import Context, Model, ModelSettings, SharedPart
-from streamfilter.numerics.compile import Floats, exact_kernel
-from streamfilter.state.stateful import State
+from streamfilter.state.layout import COUNT, FLAG, TABLE, Array, OrNone, State, UpTo, read_fields
 from streamfilter.tape.trades import Trades
 
 # A faulty model restarts at a multiple of this seq, so that the batch size cannot decide when.
 RESTART_EVERY = 1000
+_SHORTEST_COPIED = 4  # fewer trades cost less one at a time than the copy would
 
 Timer = Callable[[], float]
 
+SET_LAYOUT = {"bins": Array(np.int64, edge=UpTo()), "members": TABLE, "scoreboard": TABLE}
+MEMBER_LAYOUT = {"settings": TABLE, "defaults": TABLE, "since": COUNT, "faulty": FLAG, "state": OrNone(TABLE)}
 
-class Panel:
-    """Models, their shared parts and their scoreboard."""
 
-    def __init__(self, symbol: str, settings: SymbolSettings, timer: Timer | None) -> None:
+class _Stretch(NamedTuple):
+    """Trades among which no model restarts, and the models' states before them."""
+
+    trades: Trades
+    states: dict[str, bytes]
+
+
+class ModelSet:
+    """Models, their shared parts and their scoreboard, either new or from what `save` returned at `seq`."""
+
+    def __init__(
+        self, symbol: str, settings: SymbolSettings, timer: Timer | None, saved: Any = None, seq: int = 0
+    ) -> None:
         self._symbol, self._settings, self._timer = symbol, settings, timer
-        self._pool: list[SharedPart] = []
-        self.models = {name: self._build(name) for name in settings.models}
-        self.since = dict.fromkeys(self.models, 0)
-        self.faulty: set[str] = set()
         self._outcomes = 2 * len(settings.bins) + 1
-        self.board = Scoreboard(
-            [(each.observes, each.bar_size) for each in self.models.values()], self._outcomes
-        )
-        names = list(self.models)
-        self.pairs = tuple(f"{names[a]}/{names[b]}" for a, b in self.board.pairs)
+        self._pool: list[SharedPart] = []
+        saved = saved if saved is None else read_fields(SET_LAYOUT, saved, {})
+        stored = saved["members"] if saved and tuple(saved["bins"]) == settings.bins else {}
+        self.members: dict[str, Member] = {}
+        self.started_afresh: list[str] = []
+        for name in settings.models:
+            with MisfitSnapshotError.at(name):
+                member = self._resume(name, stored[name]) if name in stored else None
+            self.members[name] = member or self._start(name, seq)
+            self.started_afresh += [] if member else [name]
+        observed = [(each.model.observes, each.model.bar_size) for each in self.members.values()]
+        self.scoreboard = Scoreboard(observed, self._outcomes)
+        names = list(self.members)
+        self.pairs = tuple(f"{names[a]}/{names[b]}" for a, b in self.scoreboard.pairs)
+        if saved:
+            self._inherit_scores(saved)
 
-    def _build(self, name: str) -> Model:
+    def _build(self, name: str, own: ModelSettings, pool: list[SharedPart]) -> Model:
         settings = self._settings
-        context = Context(name, self._symbol, settings.seed, settings.bins, settings.memory, self._pool)
-        return settings.models[name].build(context)
+        return own.build(Context(name, self._symbol, settings.seed, settings.bins, settings.memory, pool))
+
+    def _start(self, name: str, seq: int) -> Member:
+        own = self._settings.models[name]
+        return Member(self._build(name, own, self._pool), own, default_table(type(own)), seq)
+
+    def _resume(self, name: str, stored: Any) -> Member | None:
+        """Return a stored model, unless the user has changed its settings."""
+        entry = read_fields(MEMBER_LAYOUT, stored, {})
+        own = settings_to_resume(name, entry["settings"], entry["defaults"], self._settings.models[name])
+        if own is None:
+            return None
+        model = self._build(name, own, self._pool)
+        if not entry["faulty"]:
+            model.load(entry["state"])
+        return Member(model, own, entry["defaults"], entry["since"], entry["faulty"])
+
+    def _inherit_scores(self, saved: State) -> None:
+        former = list(saved["members"])
+        with MisfitSnapshotError.at("scoreboard"):
+            scores = read_fields(
+                scoreboard_layout(len(former), 2 * len(saved["bins"]) + 1), saved["scoreboard"], {}
+            )
+        kept = (name for name in self.members if name not in self.started_afresh)
+        self.scoreboard.inherit(scores, {list(self.members).index(name): former.index(name) for name in kept})
+
+    def save(self) -> State:
+        """Return the state, with the settings that made each model."""
+        members = {
+            name: {
+                "settings": msgspec.to_builtins(member.settings),
+                "defaults": member.defaults,
+                "since": member.since,
+                "faulty": member.faulty,
+                "state": None if member.faulty else member.model.save(),
+            }
+            for name, member in self.members.items()
+        }
+        bins = np.array(self._settings.bins, dtype=np.int64)
+        return {"bins": bins, "members": members, "scoreboard": self.scoreboard.save()}
 
     def update(
         self, runs: list[Trades], published: int, result: Result
     ) -> tuple[Sheet, tuple[ModelTrack, ...]]:
         """Learn from all the trades, and return the numbers of the last `published`."""
         sheet, tracks = self._blank_pages(runs)
-        row = 0
-        for trades in (piece for run in runs for piece in self._pieces(run)):
-            if self.faulty and trades.first_seq % RESTART_EVERY == 0:
+        first_seq = runs[0].first_seq
+        pages = [Page(sheet, column, track, first_seq) for column, track in enumerate(tracks)]
+        for trades in (each for run in runs for each in _cut(run, RESTART_EVERY, 0)):
+            if trades.first_seq % RESTART_EVERY == 0:
                 self._restart_faulty(trades.first_seq)
-            rows = slice(row, row + len(trades))
-            for index, track in enumerate(tracks):
-                sheet.since[rows, index] = self.since[track.name]
-                if track.name not in self.faulty:
-                    self._run_contained(trades, sheet, rows, index, track, result)
-            row = rows.stop
-        self.board.score(sheet, row - published)
-        if row > published:
-            sheet = Sheet(*(column[-published:] for column in sheet))  # type: ignore[arg-type]
+            sheet.since[trades.first_seq - first_seq :] = [each.since for each in self.members.values()]
+            stretch = _Stretch(trades, self._copy_states() if len(trades) >= _SHORTEST_COPIED else {})
+            # Parameters are read between pieces.
+            every = self._settings.parameters_every if len(trades) >= _SHORTEST_COPIED else 1
+            for piece in _cut(trades, every, 1):
+                for page, member in zip(pages, self.members.values(), strict=True):
+                    if not member.faulty:
+                        self._run_contained(member, piece, page, stretch, result)
+        unpublished = len(sheet.outcome) - published
+        self.scoreboard.score(sheet, first_seq, unpublished)
+        if unpublished:
+            sheet = Sheet(*(column[unpublished:] for column in sheet))  # type: ignore[arg-type]
             for track in tracks:
-                track.state = track.state[-published:]
-                track.bar_forecast = None if track.bar_forecast is None else track.bar_forecast[-published:]
+                track.state = track.state[unpublished:]
+                track.bar_forecast = None if track.bar_forecast is None else track.bar_forecast[unpublished:]
         return sheet, tracks
 
     def _blank_pages(self, runs: list[Trades]) -> tuple[Sheet, tuple[ModelTrack, ...]]:
         """Return arrays that hold what is published for a faulty model."""
-        count, models = sum(map(len, runs)), len(self.models)
+        count, models = sum(map(len, runs)), len(self.members)
         sheet = Sheet(
-            np.concatenate([run.outcome for run in runs]),
-            np.concatenate([run.opens_session for run in runs]),
-            np.ones((count, models + 1, self._outcomes)),
-            np.empty((count, models + 1)),
-            np.full((count, models), np.nan),
-            np.empty((count, models), dtype=np.int64),
-            np.empty((count, len(self.pairs))),
+            outcome=np.concatenate([run.outcome for run in runs]),
+            opens_session=np.concatenate([run.opens_session for run in runs]),
+            forecast=np.ones((count, models + 1, self._outcomes)),
+            log_score=np.empty((count, models + 1)),
+            log_evidence=np.full((count, models), np.nan),
+            since=np.empty((count, models), dtype=np.int64),
+            log_bayes_factors=np.empty((count, len(self.pairs))),
         )
         tracks = []
-        for name, model in self.models.items():
-            changes = 2 * model.bar_size + 1
+        for name, member in self.members.items():
+            model, changes = member.model, 2 * member.model.bar_size + 1
             bars = np.full((count, changes), 1 / changes) if model.bar_size else None
             state = np.full((count, len(model.state_names), 2), np.nan)
             tracks.append(ModelTrack(name, model.observes, model.state_names, state, bars))
         return sheet, tuple(tracks)
 
-    def _pieces(self, trades: Trades) -> Iterator[Trades]:
-        """Cut after each trade that reports parameters, and before each that may restart a model."""
-        start = 0
-        while start < len(trades):
-            seq = trades.first_seq + start
-            length = min(-seq % self._settings.parameters_every + 1, RESTART_EVERY - seq % RESTART_EVERY)
-            yield trades.between(start, min(start + length, len(trades)))
-            start += length
+    def _copy_states(self) -> dict[str, bytes]:
+        states = {}
+        for name, member in self.members.items():
+            # A model that cannot be saved yet is taken again from its start. These bytes never leave memory.
+            with suppress(Exception):
+                states[name] = pickle.dumps(member.model.save(), pickle.HIGHEST_PROTOCOL)
+        return states
 
     def _run_contained(
-        self, trades: Trades, sheet: Sheet, rows: slice, index: int, track: ModelTrack, result: Result
+        self, member: Member, piece: Trades, page: Page, stretch: _Stretch, result: Result
     ) -> None:
-        started = self._timer() if self._timer else 0.0
-        last_seq, sound = trades.first_seq + len(trades) - 1, 0
+        name, started = page.track.name, self._timer() if self._timer else 0.0
+        failure = self._attempt(member.model, piece, page)
+        if failure and failure.seq is None:
+            failure = self._locate(member, piece, page, stretch) or failure
+        if failure:
+            member.faulty = True
+            seq = piece.first_seq + len(piece) - 1 if failure.seq is None else failure.seq
+            result.faults.append(Fault(self._symbol, name, seq, failure.detail))
+        if self._timer:
+            result.model_seconds[name] = result.model_seconds.get(name, 0.0) + self._timer() - started
+
+    def _attempt(self, model: Model, piece: Trades, page: Page) -> _Failure | None:
+        last_seq = piece.first_seq + len(piece) - 1
+        at = last_seq if len(piece) == 1 else None
         try:
-            sound = self._run(trades, sheet, rows, index, track)
-            if sound < len(trades):
+            sound = page.write(model, piece)
+            at = min(piece.first_seq + sound, last_seq)
+            if sound < len(piece):
                 raise ValueError("a result is not a finite number")
             if last_seq % self._settings.parameters_every == 0:
-                track.parameters[last_seq] = self._rounded_parameters(track.name)
-                track.health[last_seq] = self.models[track.name].health()
+                page.track.parameters[last_seq] = rounded_parameters(model)
+                page.track.health[last_seq] = model.health()
         except Exception as error:
-            self.faulty.add(track.name)
-            detail = f"{type(error).__name__}: {error}"
-            result.faults.append(
-                Fault(self._symbol, track.name, min(trades.first_seq + sound, last_seq), detail)
-            )
-        if self._timer:
-            result.model_seconds[track.name] = (
-                result.model_seconds.get(track.name, 0.0) + self._timer() - started
-            )
+            return _Failure(at, f"{type(error).__name__}: {error}")
+        return None
 
-    def _run(self, trades: Trades, sheet: Sheet, rows: slice, index: int, track: ModelTrack) -> int:
-        """Write one model's numbers, and return for how many of the trades they are sound."""
-        model, count = self.models[track.name], len(trades)
-        update = model.update(trades)
-        state = track.state[rows]
-        given = (update.log_predictive, update.forecast, state if update.state is None else update.state)
-        expected = ((count,), (count, self._outcomes), state.shape)
-        if (shapes := tuple(array.shape for array in given)) != expected:
-            raise ValueError(f"update() returned arrays of shapes {shapes}, not {expected}")
-        sound = _copy_sound(*given, sheet.log_evidence[rows], sheet.forecast[rows], index, state)
-        if track.bar_forecast is not None and update.bar_forecast is not None:
-            track.bar_forecast[rows][:sound] = update.bar_forecast[:sound]
-        return sound
-
-    def parameters(self, name: str) -> dict[str, Posterior]:
-        """Return a model's parameters as they are published, or none if it is faulty."""
-        with suppress(Exception):
-            return {} if name in self.faulty else self._rounded_parameters(name)
-        return {}
-
-    def _rounded_parameters(self, name: str) -> dict[str, Posterior]:
-        posteriors = self.models[name].parameters()
-        moments = np.fromiter(chain.from_iterable(map(msgspec.structs.astuple, posteriors.values())), float)
-        if not _round_if_finite(moments):
-            raise ValueError("a parameter's mean or sd is not a finite number")
-        numbers = moments.tolist()
-        return dict(zip(posteriors, map(Posterior, numbers[::2], numbers[1::2]), strict=True))
+    def _locate(self, member: Member, piece: Trades, page: Page, stretch: _Stretch) -> _Failure | None:
+        """Take the piece again on a copy of the model, a trade at a time, up to its failure."""
+        name, before = page.track.name, piece.first_seq - stretch.trades.first_seq
+        try:
+            model = self._build(name, member.settings, [])
+            if name in stretch.states:
+                model.load(pickle.loads(stretch.states[name]))
+            if before:
+                model.update(stretch.trades.between(0, before))
+        except Exception:
+            return None  # it breaks the rule that a restored model carries on, so the first failure stands
+        return next(filter(None, (self._attempt(model, trade, page) for trade in _cut(piece, 1, 0))), None)
 
     def _restart_faulty(self, seq: int) -> None:
-        self._pool[:] = [entry for entry in self._pool if entry.users - self.faulty]
-        for name in self.faulty:
-            self.models[name], self.since[name] = self._build(name), seq
-        self.faulty.clear()
-
-    def save(self) -> State:
-        """Return the state, with the settings that made each model."""
-        models = {
-            name: {
-                "settings": msgspec.to_builtins(self._settings.models[name]),
-                "since": self.since[name],
-                "faulty": name in self.faulty,
-                "state": model.save(),
-            }
-            for name, model in self.models.items()
-        }
-        return {"bins": list(self._settings.bins), "models": models, "board": self.board.save()}
-
-    def load(self, saved: State, seq: int) -> list[str]:
-        """Take over the models whose settings are unchanged. Return the others, which start at `seq`."""
-        kept = {}
-        same_bins = tuple(saved["bins"]) == self._settings.bins
-        for index, (name, model) in enumerate(self.models.items()):
-            entry = saved["models"].get(name)
-            self.since[name] = seq
-            if entry and same_bins and _same_settings(entry["settings"], self._settings.models[name]):
-                model.load(entry["state"])
-                self.since[name] = entry["since"]
-                self.faulty |= {name} if entry["faulty"] else set()
-                kept[index] = list(saved["models"]).index(name)
-        self.board.inherit(saved["board"], kept)
-        return [name for index, name in enumerate(self.models) if index not in kept]
+        faulty = [name for name, member in self.members.items() if member.faulty]
+        self._pool[:] = [entry for entry in self._pool if entry.users.difference(faulty)]
+        for name in faulty:
+            self.members[name] = self._start(name, seq)
 
 
-def _same_settings(saved: Any, current: ModelSettings) -> bool:
-    # Through the present type, so that a setting added since then takes its default.
-    try:
-        return bool(msgspec.convert(saved, type(current)) == current)
-    except msgspec.ValidationError:
-        return False
+class _Failure(NamedTuple):
+    seq: int | None  # None if it may have been at any trade of the piece
+    detail: str
 
 
-@exact_kernel
-def _round_if_finite(values: Floats) -> bool:
-    for index, value in enumerate(values):
-        values[index] = significant(value, 6)
-    return math.isfinite(values.sum())
-
-
-@exact_kernel
-def _copy_sound(
-    log_predictive: Floats,
-    forecast: Floats,
-    state: Floats,
-    evidence_out: Floats,
-    forecast_out: Floats,
-    model: int,
-    state_out: Floats,
-) -> int:
-    """Copy rows up to the first with a number that is not finite, and return how many that is."""
-    for row in range(len(forecast)):
-        total = log_predictive[row]
-        for outcome in range(forecast.shape[1]):
-            total += forecast[row, outcome]
-        for name in range(state.shape[1]):
-            total += state[row, name, 0] + state[row, name, 1]
-        if not math.isfinite(total):
-            return row
-        evidence_out[row, model] = log_predictive[row]
-        for outcome in range(forecast.shape[1]):
-            forecast_out[row, model + 1, outcome] = forecast[row, outcome]
-        for name in range(state.shape[1]):
-            # A value is a price, and six digits would not hold its ticks.
-            state_out[row, name, 0] = significant(state[row, name, 0], 10)
-            state_out[row, name, 1] = significant(state[row, name, 1], 6)
-    return len(forecast)
+def _cut(trades: Trades, every: int, remainder: int) -> Iterator[Trades]:
+    """Cut before each trade whose seq leaves this remainder."""
+    start = 0
+    while start < len(trades):
+        stop = start + (remainder - trades.first_seq - start - 1) % every + 1
+        yield trades.between(start, min(stop, len(trades)))
+        start = stop

@@ -9,16 +9,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamfilter.engine.blend import WEIGHTS, equal_blend, learn_blend
+from streamfilter.engine.blend import Blend, equal_blend, learn_blend
 from streamfilter.numerics.compile import Flags, Floats, Integers, exact_kernel
-from streamfilter.state.stateful import State, Stateful
+from streamfilter.state.layout import Array, Group, Layout, State
+from streamfilter.state.stateful import Stateful
 
 FLOOR = 1e-9  # of a published probability
 _POWERS_OF_TEN = np.array([float(10**power) for power in range(23)])
 
 # Columns of `totals`, which has a row for the blend, each model, and a forecast of no change.
+_TOTALS = (
+    *("scored", "log_score", "brier", "squared_error", "absolute_error", "hits"),
+    *("moves_called", "moves_missed", "false_alarms", "rests_called"),
+)
 SCORED, LOG_SCORE, BRIER, SQUARED_ERROR, ABSOLUTE_ERROR, HITS = range(6)
-MOVES_CALLED, MOVES_MISSED, FALSE_ALARMS, RESTS_CALLED = range(6, 10)
+MOVES_CALLED, MOVES_MISSED, FALSE_ALARMS, RESTS_CALLED = range(6, len(_TOTALS))
 
 
 class Sheet(NamedTuple):
@@ -33,46 +38,67 @@ class Sheet(NamedTuple):
     log_bayes_factors: Floats  # (trades, pairs)
 
 
+def scoreboard_layout(models: int, outcomes: int) -> Layout:
+    """Return the state of a scoreboard of this size."""
+    for_each_model = Array(np.float64, model=models)
+    return {
+        "totals": Array(np.float64, forecaster=models + 2, total=_TOTALS),
+        "published": Array(np.float64, forecaster=models + 2, outcome=outcomes),
+        "log_evidence": for_each_model,
+        "log_bayes_factors": Array(np.float64, model=models, against=models),
+        "blend": Group(
+            Blend,
+            pool=for_each_model,
+            squared_gradients=Array(np.float64, sum=1),
+            credence=Array(np.float64, model_or_pool=models + 1),
+            weights=for_each_model,
+        ),
+    }
+
+
 class Scoreboard(Stateful):
-    """Keeps the score of models in configuration order. `data` says what each observes."""
+    """Keeps the score of models in configuration order. `observed` says what each observes."""
 
-    persisted = ("totals", "blend", "published", "log_evidence", "since", "log_bayes_factors")
-
-    def __init__(self, data: Sequence[object], outcomes: int) -> None:
-        models = len(data)
-        self.pairs = [(a, b) for a, b in combinations(range(models), 2) if data[a] == data[b]]
+    def __init__(self, observed: Sequence[object], outcomes: int) -> None:
+        models = len(observed)
+        self.pairs = [(a, b) for a, b in combinations(range(models), 2) if observed[a] == observed[b]]
         self._pairs = np.array(self.pairs, dtype=np.int64).reshape(-1, 2)
-        self.totals = np.zeros((models + 2, 10))
+        self.totals = np.zeros((models + 2, len(_TOTALS)))
         self.blend = equal_blend(models)
         self.published = np.zeros((models + 2, outcomes))  # the forecasts waiting for their outcome
         self.published[-1, outcomes // 2] = 1.0
         self.log_evidence = np.zeros(models)
-        self.since = np.zeros(models, dtype=np.int64)
         # Summed apart from the evidences, so that each covers only the trades that both models saw.
         self.log_bayes_factors = np.zeros((models, models))
 
-    def score(self, sheet: Sheet, unpublished: int) -> None:
+    def layout(self) -> Layout:
+        return scoreboard_layout(len(self.log_evidence), self.published.shape[1])
+
+    def score(self, sheet: Sheet, first_seq: int, unpublished: int) -> None:
         """Complete the sheet. Its first `unpublished` trades count as evidence, but had no forecast."""
-        _add_evidence(*sheet[4:], self._pairs, self.log_evidence, self.since, self.log_bayes_factors)
-        _add_scores(*sheet[:4], unpublished, self.totals, self.blend, self.published)
+        by_trade = (sheet.log_evidence, sheet.since, sheet.log_bayes_factors)
+        _add_evidence(first_seq, *by_trade, self._pairs, self.log_evidence, self.log_bayes_factors)
+        forecasts = (sheet.outcome, sheet.opens_session, sheet.forecast, sheet.log_score)
+        _add_scores(*forecasts, unpublished, self.totals, self.published, self.blend)
 
     def inherit(self, saved: State, kept: dict[int, int]) -> None:
-        """Take over from a board with other models. `kept` maps places here to places there."""
+        """Take over from a scoreboard with other models. `kept` maps places here to places there."""
         here, there = np.array(list(kept.items()), dtype=np.int64).reshape(-1, 2).T
         rows, saved_rows = [0, *(here + 1), -1], [0, *(there + 1), -1]
         self.totals[rows] = saved["totals"][saved_rows]
         if saved["published"].shape[1] == self.published.shape[1]:
             self.published[rows] = saved["published"][saved_rows]
-        self.log_evidence[here], self.since[here] = saved["log_evidence"][there], saved["since"][there]
+        self.log_evidence[here] = saved["log_evidence"][there]
         self.log_bayes_factors[np.ix_(here, here)] = saved["log_bayes_factors"][np.ix_(there, there)]
         # With another set of models the weights are learned again, which takes a few hundred trades.
-        if len(kept) == len(saved["since"]) == len(self.since):
-            self.blend[:, [*here, -1]] = saved["blend"][:, [*there, -1]]
-
-    @property
-    def weights(self) -> Floats:
-        """Each model's share of the blend."""
-        return self.blend[WEIGHTS, :-1]
+        if len(kept) == len(saved["log_evidence"]) == len(self.log_evidence):
+            former = saved["blend"]
+            self.blend = Blend(
+                former.pool[there],
+                former.squared_gradients,
+                former.credence[[*there, -1]],
+                former.weights[there],
+            )
 
 
 @exact_kernel
@@ -88,19 +114,19 @@ def significant(value: float, digits: int) -> float:
 
 @exact_kernel
 def _add_evidence(
+    first_seq: int,
     evidence: Floats,
     since: Integers,
     factors: Floats,
     pairs: Integers,
     evidence_now: Floats,
-    since_now: Integers,
     factors_now: Floats,
 ) -> None:
     models = len(evidence_now)
     for row in range(len(evidence)):
         for model in range(models):
-            if since[row, model] != since_now[model]:
-                since_now[model], evidence_now[model] = since[row, model], 0.0
+            if since[row, model] == first_seq + row:
+                evidence_now[model] = 0.0
                 for other in range(models):
                     factors_now[model, other] = factors_now[other, model] = 0.0
         for pair in range(len(pairs)):
@@ -122,10 +148,10 @@ def _add_scores(
     log_scores: Floats,
     unpublished: int,
     totals: Floats,
-    blend: Floats,
     published: Floats,
+    blend: Blend,
 ) -> None:
-    middle, weights = published.shape[1] // 2, blend[WEIGHTS, :-1]
+    middle, weights = published.shape[1] // 2, blend.weights
     for row in range(unpublished, len(outcomes)):
         if published[0, middle] > 0 and not opens_session[row]:
             for forecaster in range(len(totals)):

@@ -8,7 +8,9 @@ from typing import Any
 import msgspec
 
 from streamfilter.engine import scoreboard as board
+from streamfilter.engine.member import Member, rounded_parameters
 from streamfilter.engine.symbol import SymbolEngine
+from streamfilter.models.base import Health
 from streamfilter.numerics.compile import Floats
 
 # Kass and Raftery (1995), as in table 1 of Scott and Zeng: each wording holds from this Bayes factor up.
@@ -31,25 +33,26 @@ def summarise(engine: SymbolEngine) -> dict[str, Any]:
     summary = {"tick_size": tape.likeliest_tick_size, "trades": tape.accepted}
     if not engine.started:
         return summary | {"log_score": 0.0, "models": {}, "bayes_factors": {}}
-    panel, totals = engine.panel, engine.panel.board.totals
-    names = list(panel.models)
+    members, scoreboard = engine.models.members, engine.models.scoreboard
+    names, totals = list(members), scoreboard.totals
     models = {
         name: {
-            "observes": model.observes,
-            "log_evidence": float(panel.board.log_evidence[index]),
+            "observes": member.model.observes,
+            "log_evidence": float(scoreboard.log_evidence[index]),
             "log_score": float(totals[index + 1, board.LOG_SCORE]),
-            "parameters": msgspec.to_builtins(panel.parameters(name)),
+            "parameters": {},
             "scores": _scores(totals[index + 1]),
-            "blend_weight": float(panel.board.weights[index]),
-            "health": model.health()._asdict(),
-            "since": panel.since[name],
+            "blend_weight": float(scoreboard.blend.weights[index]),
+            "health": Health()._asdict(),
+            "since": member.since,
+            **_own_account(member),
         }
-        for index, (name, model) in enumerate(panel.models.items())
+        for index, (name, member) in enumerate(members.items())
     }
     factors = {
         pair: {"log": value, "favours": names[a if value >= 0 else b], "evidence": evidence_wording(value)}
-        for pair, (a, b) in zip(panel.pairs, panel.board.pairs, strict=True)
-        if math.isfinite(value := float(panel.board.log_bayes_factors[a, b]))
+        for pair, (a, b) in zip(engine.models.pairs, scoreboard.pairs, strict=True)
+        if math.isfinite(value := float(scoreboard.log_bayes_factors[a, b]))
     }
     return summary | {
         "log_score": float(totals[0, board.LOG_SCORE]),
@@ -58,6 +61,17 @@ def summarise(engine: SymbolEngine) -> dict[str, Any]:
         "models": models,
         "bayes_factors": factors,
     }
+
+
+def _own_account(member: Member) -> dict[str, Any]:
+    """Return what only the model can tell, or why it cannot. Asking never changes a later estimate."""
+    if member.faulty:
+        return {"fault": "it has failed, and is waiting to start afresh"}
+    try:
+        parameters = msgspec.to_builtins(rounded_parameters(member.model))
+        return {"parameters": parameters, "health": member.model.health()._asdict()}
+    except Exception as error:
+        return {"fault": f"{type(error).__name__}: {error}"}
 
 
 def _scores(totals: Floats) -> dict[str, float | None]:

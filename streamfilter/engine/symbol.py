@@ -7,15 +7,17 @@ from functools import cached_property
 import numpy as np
 
 from streamfilter.config.settings import SymbolSettings
-from streamfilter.engine.model_set import Panel, Timer
+from streamfilter.engine.model_set import ModelSet, Timer
 from streamfilter.engine.results import EstimateRun, Reject, Result
+from streamfilter.errors import MisfitSnapshotError
 from streamfilter.numerics.compile import Floats, Integers
-from streamfilter.state.stateful import State
+from streamfilter.state.layout import TABLE, TEXT, OrNone, State
 from streamfilter.tape.cleaning import REASONS, Cleaner
 from streamfilter.tape.tape import Tape
 from streamfilter.ticks import PRICE, TS
 
 _REASONS = list(REASONS.items())
+SYMBOL_LAYOUT = {"symbol": TEXT, "tape": TABLE, "models": OrNone(TABLE)}
 
 
 def make_tape(settings: SymbolSettings) -> Tape:
@@ -31,16 +33,16 @@ def make_tape(settings: SymbolSettings) -> Tape:
 
 
 class SymbolEngine:
-    """A tape, and a panel of models from the moment that the tick size is known."""
+    """A tape, and a set of models from the moment that the tick size is known."""
 
     def __init__(self, symbol: str, settings: SymbolSettings, timer: Timer | None) -> None:
         self.symbol, self.settings, self._timer = symbol, settings, timer
         self.tape = make_tape(settings)
 
     @cached_property
-    def panel(self) -> Panel:
+    def models(self) -> ModelSet:
         """The models, built at first use."""
-        return Panel(self.symbol, self.settings, self._timer)
+        return ModelSet(self.symbol, self.settings, self._timer)
 
     @property
     def started(self) -> bool:
@@ -66,8 +68,8 @@ class SymbolEngine:
         if waiting:
             result.runs.append(run(slice(0, waiting)))
         if modelled:
-            sheet, tracks = self.panel.update(runs, modelled, result)
-            result.runs.append(run(slice(waiting, None), sheet, tracks, self.panel.pairs))
+            sheet, tracks = self.models.update(runs, modelled, result)
+            result.runs.append(run(slice(waiting, None), sheet, tracks, self.models.pairs))
 
     def _reject(self, position: int, reason: str, detail: str) -> Reject:
         if reason == "missing_field":
@@ -79,10 +81,19 @@ class SymbolEngine:
         return {
             "symbol": self.symbol,
             "tape": self.tape.save(),
-            "panel": self.panel.save() if self.started else None,
+            "models": self.models.save() if self.started else None,
         }
 
     def load(self, saved: State) -> list[str]:
         """Take over a saved state, and return the models that start afresh because their settings differ."""
-        self.tape.load(saved["tape"])
-        return self.panel.load(saved["panel"], self.tape.accepted) if saved["panel"] else []
+        with MisfitSnapshotError.at("tape"):
+            self.tape.load(saved["tape"])
+        if self.started != (saved["models"] is not None):
+            raise MisfitSnapshotError("must be there exactly when the tape has a tick size", "models")
+        if not self.started:
+            return []
+        with MisfitSnapshotError.at("models"):
+            self.models = ModelSet(
+                self.symbol, self.settings, self._timer, saved["models"], self.tape.accepted
+            )
+        return self.models.started_afresh

@@ -3,7 +3,7 @@
 A likelihood is three compiled functions over a `Cloud`, in each of which the particle is the innermost loop:
 
     restart(cloud)                      put the latent state where a session begins
-    step(cloud, row, key)               write P(row | past) to work[0], and filter the latent state
+    step(cloud, row, key)               write P(row | past) to work[LIKELIHOOD], and filter the latent state
     predict(cloud, weights, ahead, out) write the weighted forecast for each scenario's covariates
 
 The two templates here make them into the loops that IBIS runs. A row is `TRIALS`, `RESPONSE`, `RESTART`,
@@ -15,31 +15,63 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamfilter.inference.priors import Space
-from streamfilter.numerics.compile import Floats, Integers, Singles, subroutine, template
+from streamfilter.numerics.compile import Floats, Singles, subroutine, template
 from streamfilter.numerics.elementary import ONE, ZERO, at_least, f32, i32
 from streamfilter.numerics.intrinsics import bits_of, from_bits
 from streamfilter.numerics.random import scramble
 
 TRIALS, RESPONSE, RESTART, LEADING = range(4)
+LIKELIHOOD = 0  # the row of scratch that `step` writes
 LEAST_LIKELIHOOD = f32(1e-20)  # also stands in for NaN
 
-# The parameters (rows, particles), the latent state (rows, particles), scratch (rows, particles), and the
-# likelihood's own constants.
-Cloud = tuple[Singles, Singles, Singles, Any]
-# The rows, covariates of the trade after each, log predictive probabilities out, forecasts out.
-Feed = tuple[Singles, Singles, Floats, Floats]
-# The weights, the stored rows, the counters and the sums below.
-Ledger = tuple[Singles, Singles, Integers, Floats]
-# The product of likelihoods as mantissas and powers of two, which neither underflows nor needs a log.
-Product = tuple[Singles, Any]
+# Where `follow` is, and when it must hand back.
+PROGRESS = np.dtype(
+    [("cursor", np.int64), ("stored", np.int64), ("stop_at", np.int64), ("least_ess", np.float64)]
+)
+# The last seed of a step, and how many rows no particle could explain.
+COUNTERS = np.dtype([("key", np.int64), ("collapses", np.int64)])
+# The log of the product of mean weights since the particles last changed, and their effective share.
+SUMS = np.dtype([("drift", np.float64), ("ess", np.float64)])
 
-CURSOR, STORED, STOP_AT, KEY, COLLAPSES = range(5)
-DRIFT, ESS, LEAST_ESS = range(3)
+
+class Cloud(NamedTuple):
+    """What a likelihood's kernels see. Each likelihood names its own rows."""
+
+    table: Singles  # (rows, particles) the parameters
+    latent: Singles  # (rows, particles) each particle's filter
+    work: Singles  # (rows, particles) scratch
+    constants: Any
+
+
+class Feed(NamedTuple):
+    """A run of trades going in, and its answers coming out."""
+
+    rows: Singles  # (trades, LEADING + covariates)
+    ahead: Singles  # (trades, scenarios, covariates) of the trade after each
+    log_predictive: Floats  # (trades,)
+    forecasts: Floats  # (trades, outputs)
+
+
+class Books(NamedTuple):
+    """What IBIS keeps up to date at every trade. The last three are single records."""
+
+    weights: Singles  # (particles,)
+    history: Singles  # (room, LEADING + covariates)
+    progress: Any
+    counters: Any
+    sums: Any
+
+
+class Product(NamedTuple):
+    """Each particle's product of likelihoods, in a form that neither underflows nor needs a log."""
+
+    mantissas: Singles  # (particles,)
+    exponents: Any  # (particles,) of two, as int32
 
 
 class Likelihood(ABC):
@@ -54,7 +86,7 @@ class Likelihood(ABC):
     has_derivatives = False
 
     sweep_kernel: Callable[[Cloud, Singles, int, int, int, Product], None]
-    follow_kernel: Callable[[Cloud, Feed, Ledger], None]
+    follow_kernel: Callable[[Cloud, Feed, Books], None]
 
     @abstractmethod
     def outputs(self, scenarios: int) -> int:
@@ -79,7 +111,7 @@ class Likelihood(ABC):
     def log_likelihood(self, values: Floats, rows: Singles, key: int = 0) -> Floats:
         """Return the log likelihood of all the rows for each of (particles, parameters)."""
         count = len(values)
-        cloud = (self.table(values), self.new_latent(count), self.new_work(count), self.constants)
+        cloud = Cloud(self.table(values), self.new_latent(count), self.new_work(count), self.constants)
         product = new_product(count)
         self.sweep_kernel(cloud, rows, 0, 0, key, product)
         return log_of(product)
@@ -87,12 +119,12 @@ class Likelihood(ABC):
 
 def new_product(particles: int) -> Product:
     """Return a product of no likelihoods."""
-    return np.ones(particles, dtype=np.float32), np.zeros(particles, dtype=np.int32)
+    return Product(np.ones(particles, dtype=np.float32), np.zeros(particles, dtype=np.int32))
 
 
 def log_of(product: Product) -> Floats:
     """Return the log of each particle's product."""
-    return np.log(product[0].astype(np.float64)) + math.log(2) * product[1]  # type: ignore[no-any-return]
+    return np.log(product.mantissas.astype(np.float64)) + math.log(2) * product.exponents  # type: ignore[no-any-return]
 
 
 @subroutine
@@ -163,7 +195,7 @@ def _multiply(likelihoods: Singles, mantissas: Singles, exponents: Any) -> None:
 
 
 @subroutine
-def _reweigh(likelihoods: Singles, weights: Singles, counters: Integers, sums: Floats) -> float:
+def _reweigh(likelihoods: Singles, weights: Singles, counters: Any, sums: Any) -> float:
     """Multiply the weights by the likelihoods, and return the log of their weighted mean."""
     total, squares = ZERO, ZERO
     for lane in range(len(weights)):
@@ -174,10 +206,10 @@ def _reweigh(likelihoods: Singles, weights: Singles, counters: Integers, sums: F
         weight = weights[lane] * scale
         weights[lane] = weight if weight > f32(1e-17) else ZERO
         squares += weights[lane] * weights[lane]
-    counters[COLLAPSES] += total < f32(1.001) * LEAST_LIKELIHOOD
+    counters.collapses += total < f32(1.001) * LEAST_LIKELIHOOD
     log_predictive = math.log(np.float64(total))
-    sums[DRIFT] += log_predictive
-    sums[ESS] = 1 / (squares * len(weights))
+    sums.drift += log_predictive
+    sums.ess = 1 / (squares * len(weights))
     return log_predictive
 
 
@@ -192,26 +224,25 @@ def sweep(
         if rows[index, TRIALS]:
             step(cloud, rows[index], np.int64(scramble(key + index)))
             if index >= skip:
-                _multiply(cloud[2][0], product[0], product[1])
+                _multiply(cloud.work[LIKELIHOOD], product.mantissas, product.exponents)
 
 
 @template
-def follow(restart: Any, step: Any, predict: Any, cloud: Cloud, feed: Feed, ledger: Ledger) -> None:
+def follow(restart: Any, step: Any, predict: Any, cloud: Cloud, feed: Feed, books: Books) -> None:
     """Reweigh, store and forecast from the cursor on, until the ESS falls or enough rows are stored."""
-    rows, ahead, log_predictive, forecasts = feed
-    weights, history, counters, sums = ledger
-    for index in range(counters[CURSOR], len(rows)):
-        row = rows[index]
+    progress, counters, sums = books.progress[0], books.counters[0], books.sums[0]
+    for index in range(progress.cursor, len(feed.rows)):
+        row = feed.rows[index]
         if row[RESTART]:
             restart(cloud)
         if row[TRIALS]:
-            counters[KEY] += 1
-            step(cloud, row, np.int64(scramble(counters[KEY])))
-            log_predictive[index] = _reweigh(cloud[2][0], weights, counters, sums)
+            counters.key += 1
+            step(cloud, row, np.int64(scramble(counters.key)))
+            feed.log_predictive[index] = _reweigh(cloud.work[LIKELIHOOD], books.weights, counters, sums)
         if row[TRIALS] or row[RESTART]:
-            assign(row, history[counters[STORED]])
-            counters[STORED] += 1
-        predict(cloud, weights, ahead[index], forecasts[index])
-        counters[CURSOR] += 1
-        if sums[ESS] < sums[LEAST_ESS] or counters[STORED] >= counters[STOP_AT]:
+            assign(row, books.history[progress.stored])
+            progress.stored += 1
+        predict(cloud, books.weights, feed.ahead[index], feed.forecasts[index])
+        progress.cursor += 1
+        if sums.ess < progress.least_ess or progress.stored >= progress.stop_at:
             break

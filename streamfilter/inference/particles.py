@@ -6,10 +6,11 @@ import math
 
 import numpy as np
 
-from streamfilter.inference.likelihood import DRIFT, ESS, Likelihood
+from streamfilter.inference.likelihood import SUMS, Likelihood
 from streamfilter.numerics.compile import Flags, Floats, Singles, exact_kernel
 from streamfilter.numerics.resampling import effective_size, resample
-from streamfilter.state.stateful import State, Stateful
+from streamfilter.state.layout import REAL, Array, Layout, Record, State
+from streamfilter.state.stateful import Stateful
 
 # An unbiased estimate is e^k too high with a chance below e^−k, so beyond this the cloud had missed a mode.
 _LOST_EVIDENCE = 5.0
@@ -22,12 +23,29 @@ class Particles(Stateful):
     a Metropolis step needs, is recovered from how its weight has changed.
     """
 
-    persisted = ("points", "table", "latent", "weights", "log_bases", "sums", "log_evidence", "variance")
-
     def __init__(self, likelihood: Likelihood) -> None:
         self._likelihood = likelihood
-        self.sums = np.array([0.0, 1.0, 0.0])
+        self.sums = np.zeros(1, dtype=SUMS)
+        self._sums = self.sums[0]
         self._values: Floats | None = None  # the points in their own units
+
+    def layout(self) -> Layout:
+        count = len(self.points)
+        return {
+            "points": Array(np.float64, particle=count, parameter=self._likelihood.space.names),
+            "table": Array(np.float32, row=len(self.table), particle=count),
+            "latent": Array(np.float32, row=self._likelihood.latent_rows, particle=count),
+            "weights": Array(np.float32, particle=count),
+            "log_bases": Array(np.float64, particle=count),
+            "sums": Record(self.sums),
+            "log_evidence": REAL,
+            "variance": REAL,
+        }
+
+    @property
+    def ess(self) -> float:
+        """The effective share of the particles."""
+        return float(self._sums["ess"])
 
     def load(self, state: State) -> None:
         super().load(state)
@@ -35,7 +53,7 @@ class Particles(Stateful):
 
     def start(self, points: Floats, latent: Singles, log_priors: Floats) -> None:
         """Begin again from draws of a prior."""
-        self.sums[DRIFT] = 0.0
+        self._sums["drift"] = 0.0
         self.log_evidence = self.variance = 0.0  # since the start, up to the last change of particles
         self._install(points, latent, log_priors, None)
 
@@ -52,11 +70,11 @@ class Particles(Stateful):
 
     def log_targets(self) -> Floats:
         """Return each particle's log prior plus log likelihood."""
-        return self.log_bases + self.log_weights() + float(self.sums[DRIFT])
+        return self.log_bases + self.log_weights() + float(self._sums["drift"])
 
     def resample(self, generator: np.random.Generator) -> None:
         """Make the weights equal."""
-        self.variance += max(1 / self.sums[ESS] - 1, 0) / len(self.points)
+        self.variance += max(1 / self.ess - 1, 0) / len(self.points)
         ancestors = resample(self.weights.astype(np.float64), generator)
         self._install(self.points[ancestors], self.latent[:, ancestors], self.log_targets()[ancestors], None)
 
@@ -77,7 +95,7 @@ class Particles(Stateful):
         """
         ratios = np.exp(log_ratios - log_ratios.max())
         variance = 1 / effective_size(ratios) - 1 / len(ratios) + 1e-9
-        gap = log_ratios.max() + math.log(ratios.mean()) - self.log_evidence - self.sums[DRIFT]
+        gap = log_ratios.max() + math.log(ratios.mean()) - self.log_evidence - self._sums["drift"]
         if gap > _LOST_EVIDENCE:
             self.variance += float(gap) ** 2
         share = self.variance / (self.variance + variance)
@@ -89,13 +107,13 @@ class Particles(Stateful):
     def _install(self, points: Floats, latent: Singles, log_targets: Floats, weights: Singles | None) -> None:
         if weights is None:
             weights = np.full(len(points), 1 / len(points), dtype=np.float32)
-            self.sums[ESS] = 1.0
+            self._sums["ess"] = 1.0
         self.points, self.latent, self.weights = points, np.ascontiguousarray(latent), weights
         self._values = self._likelihood.space.natural(points)
         self.table = self._likelihood.table(self._values)
         self.log_bases = log_targets - np.log(np.maximum(weights, 1e-30, dtype=np.float64))
-        self.log_evidence += float(self.sums[DRIFT])
-        self.sums[DRIFT] = 0.0
+        self.log_evidence += float(self._sums["drift"])
+        self._sums["drift"] = 0.0
 
 
 @exact_kernel

@@ -75,7 +75,7 @@ def _kind(value: Any) -> str:
 
 
 class Scalar(Field):
-    """A `bool`, `int`, `float` or `str`. A number may have a range, which includes its ends."""
+    """A `bool`, `int`, `float`, `str` or `dict`. A number may have a range, which includes its ends."""
 
     def __init__(self, kind: type, least: float = -math.inf, most: float = math.inf) -> None:
         self._kind, self._least, self._most = kind, least, most
@@ -98,6 +98,7 @@ class Scalar(Field):
 
 
 FLAG, TEXT, REAL, INTEGER, COUNT = Scalar(bool), Scalar(str), Scalar(float), Scalar(int), Scalar(int, 0)
+TABLE = Scalar(dict)  # whose entries are checked by whoever takes them
 
 
 class UpTo(NamedTuple):

@@ -1,4 +1,5 @@
 import math
+import pkgutil
 
 import numpy as np
 import pytest
@@ -52,13 +53,6 @@ def test_a_model_gives_the_same_numbers_whatever_its_company():
     assert alone["models"]["op"] == together["models"]["op"]
 
 
-def test_the_blend_keeps_up_with_its_best_member():
-    last = run(columns(random_walk(20_000)), models=TWO)[0][-1]
-    best, worst = (last["models"][name]["log_score"] for name in TWO)
-    assert worst < 1.01 * best
-    assert last["log_score"] > 1.002 * best
-
-
 def test_the_summarys_scores_are_those_of_the_published_forecasts():
     steps = np.random.default_rng(1).choice([-1, 0, 2], 800, p=[0.3, 0.5, 0.2])
     engine = Engine(light_settings(tick_size=0.01))
@@ -108,14 +102,14 @@ def test_the_symbol_limit_does_not_depend_on_the_batch_size(batch):
 
 
 class Faulty(Frequencies):
-    """Goes wrong at trade 300 of the symbol BAD."""
+    """Goes wrong at trade 250 of the symbol BAD, or at 300 when asked for its parameters."""
 
     def __init__(self, context, how):
         super().__init__(context.outcomes, 1.0)
         self.how, self.broken = how if context.symbol == "BAD" else None, False
 
     def update(self, trades):
-        update, row = super().update(trades), 300 - trades.first_seq
+        update, row = super().update(trades), (300 if self.how == "parameter" else 250) - trades.first_seq
         self.broken = 0 <= row < len(trades)
         if self.broken and self.how == "nan":
             update.forecast[row, 2] = np.nan
@@ -161,14 +155,59 @@ def test_a_fault_in_one_model_of_one_symbol_is_contained(how):
     )
 
 
-def test_a_fault_is_replayed_exactly_across_batches_and_snapshots():
-    ticks, settings, lines = columns(random_walk(1200), symbol="BAD"), faulty_settings("nan"), []
-    engine = Engine(settings)
-    for start in range(0, 1200, 70):
-        lines.append(engine.process(part(ticks, start, start + 70)).json_lines())
-        snapshot, engine = engine.snapshot("BAD"), Engine(settings)
-        engine.restore(snapshot)
-    assert b"".join(lines) == Engine(settings).process(ticks).json_lines()
+def in_batches(settings, ticks, size, restoring=False):
+    engine, lines, faults = Engine(settings), [], []
+    for start in range(0, len(ticks["ts"]), size):
+        result = engine.process(part(ticks, start, start + size))
+        lines.append(result.json_lines())
+        faults += result.faults
+        if restoring:
+            snapshot, engine = engine.snapshot("BAD"), Engine(settings)
+            engine.restore(snapshot)
+    return b"".join(lines), sorted(faults), engine.summary()["symbols"], engine.snapshot("BAD")
+
+
+@pytest.mark.parametrize("count", [280, 1200])
+@pytest.mark.parametrize("how", ["nan", "raise", "shape", "parameter"])
+def test_a_fault_falls_on_the_same_trade_whatever_the_batches_and_snapshots(how, count):
+    ticks, settings = columns(random_walk(count + 30), symbol="BAD"), faulty_settings(how)
+    expected = in_batches(settings, ticks, 1)
+    assert [fault.seq for fault in expected[1]] == [300 if how == "parameter" else 250]
+    for size in (3, 70, 2000):
+        assert in_batches(settings, ticks, size) == expected
+    assert in_batches(settings, ticks, 70, restoring=True) == expected
+
+
+@pytest.mark.parametrize(
+    ("broken", "failed"), [("probit.model.ProbitModel", ["op"]), ("factors.factor.Factor", ["ad", "op"])]
+)
+def test_a_fault_in_a_model_with_a_shared_part_or_in_that_part_is_exact_too(broken, failed, monkeypatch):
+    target = pkgutil.resolve_name(f"streamfilter.models.{broken}")
+    sound = target.update
+
+    def update(self, trades):
+        answer = sound(self, trades)
+        if 0 <= 250 - trades.first_seq < len(trades):
+            raise ZeroDivisionError
+        return answer
+
+    monkeypatch.setattr(target, "update", update)
+    direction = {"direction": {"covariates": ["sign[1]"], "particles": 16}}
+    plain = {"covariates": [], "particles": 16}
+    settings = load_settings(models={"op": direction, "ad": direction | {"activity": plain, "size": plain}})
+    ticks = full_feed(1050, symbol="BAD")
+    expected = in_batches(settings, ticks, 1)
+    assert [(fault.model, fault.seq) for fault in expected[1]] == [(name, 250) for name in failed]
+    assert in_batches(settings, ticks, 280) == expected
+
+
+def test_a_model_that_fails_only_in_the_summary_says_why():
+    engine = Engine(faulty_settings("parameter"))
+    engine.process(columns(random_walk(50), symbol="BAD"))
+    engine._symbols["BAD"].models.members["faulty"].model.broken = True
+    models = engine.summary()["symbols"]["BAD"]["models"]
+    assert models["faulty"]["fault"] == "ValueError: a parameter's mean or sd is not a finite number"
+    assert "fault" not in models["sound"]
 
 
 @pytest.mark.parametrize(

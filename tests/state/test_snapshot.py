@@ -47,7 +47,7 @@ def test_a_snapshot_with_any_byte_changed_or_cut_off_is_refused_whole(snapshot, 
 
 
 @given(
-    st.dictionaries(st.sampled_from(["symbol", "tape", "panel"]), st.none() | st.integers(0, 9) | st.text())
+    st.dictionaries(st.sampled_from(["symbol", "tape", "models"]), st.none() | st.integers(0, 9) | st.text())
 )
 def test_a_well_formed_snapshot_of_something_else_is_refused(state):
     with pytest.raises(DamagedSnapshotError):
@@ -91,12 +91,11 @@ def test_another_memory_seed_or_tick_size_keeps_the_posterior():
     assert all(each["forecast"] for each in estimates)
 
 
-@pytest.mark.parametrize("version", [1])
-def test_every_released_format_opens_whole(version):
+def test_the_first_fixture_of_format_1_opens_whole():
     """Never regenerate these files: they stand for the snapshots that users hold."""
-    record = json.loads((FIXTURES / f"format-{version}.json").read_text())
+    record = json.loads((FIXTURES / "format-1.json").read_text())
     engine = Engine(load_settings(**record["settings"]))
-    restored = engine.restore(gzip.decompress((FIXTURES / f"format-{version}.snapshot.gz").read_bytes()))
+    restored = engine.restore(gzip.decompress((FIXTURES / "format-1.snapshot.gz").read_bytes()))
     assert restored == ("X", record["trades"], [])
     for name, model in engine.summary()["symbols"]["X"]["models"].items():
         assert model["log_evidence"] == record["log_evidence"][name]

@@ -37,7 +37,7 @@ def run(table, ticks, **more):
     parts = [each.columns(parameters=False) for each in result.runs if each.sheet]
     names = [name for name in parts[0] if name.startswith("fm.")]
     columns = {name[3:]: np.concatenate([part[name] for part in parts]) for name in names}
-    return Run(columns, engine._symbols[engine.symbols[0]].panel.models["fm"], engine)
+    return Run(columns, engine._symbols[engine.symbols[0]].models.members["fm"].model, engine)
 
 
 def ticks_of(levels, waits=1.0, tick_size=0.01):

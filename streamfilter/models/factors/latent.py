@@ -19,9 +19,9 @@ from streamfilter.inference.likelihood import (
     RESPONSE,
     RESTART,
     TRIALS,
+    Books,
     Cloud,
     Feed,
-    Ledger,
     Likelihood,
     Product,
     fill,
@@ -158,8 +158,8 @@ def _sweep(cloud: Cloud, rows: Singles, start: int, skip: int, key: int, product
 
 
 @kernel
-def _follow(cloud: Cloud, feed: Feed, ledger: Ledger) -> None:
-    loops.follow(_restart, _step, _predict, cloud, feed, ledger)
+def _follow(cloud: Cloud, feed: Feed, books: Books) -> None:
+    loops.follow(_restart, _step, _predict, cloud, feed, books)
 
 
 def _grid(count: int) -> Singles:

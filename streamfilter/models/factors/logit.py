@@ -20,9 +20,9 @@ from streamfilter.inference.likelihood import (
     RESPONSE,
     RESTART,
     TRIALS,
+    Books,
     Cloud,
     Feed,
-    Ledger,
     Likelihood,
     Product,
     fill,
@@ -35,6 +35,7 @@ from streamfilter.numerics.elementary import HALF, ONE, ZERO, Single, at_most, c
 
 _LARGEST_LOGIT = 30.0
 _LIKELIHOOD, _LOGIT = range(2)
+_PERSISTENCE, _IMPACT = -2, -1  # φ and δ, among a GLARMA's parameters
 
 
 @inline
@@ -77,8 +78,8 @@ def _logits(cloud: Cloud, covariates: Singles) -> None:
 
 @subroutine
 def _restart(cloud: Cloud) -> None:
-    if len(cloud[1]):
-        fill(0.0, cloud[1][0])
+    if len(cloud.latent):
+        fill(0.0, cloud.latent[0])
 
 
 @subroutine
@@ -88,7 +89,7 @@ def _step(cloud: Cloud, row: Singles, key: int) -> None:
     _logits(cloud, row[LEADING:])
     observe(logits, trials, successes, work[_LIKELIHOOD])
     if len(latent):
-        persistence, impact, carried = table[len(table) - 2], table[len(table) - 1], latent[0]
+        persistence, impact, carried = table[_PERSISTENCE], table[_IMPACT], latent[0]
         scale = ONE / np.sqrt(trials)
         for lane in range(len(logits)):
             root_odds = exp(HALF * clip(logits[lane], f32(_LARGEST_LOGIT)))
@@ -100,7 +101,7 @@ def _step(cloud: Cloud, row: Singles, key: int) -> None:
 
 @subroutine
 def _predict(cloud: Cloud, weights: Singles, ahead: Singles, out: Floats) -> None:
-    work, trials = cloud[2], len(out) // len(ahead)
+    work, trials = cloud.work, len(out) // len(ahead)
     for scenario in range(len(ahead)):
         _logits(cloud, ahead[scenario])
         for successes in range(1, trials + 1):
@@ -114,53 +115,88 @@ def _sweep(cloud: Cloud, rows: Singles, start: int, skip: int, key: int, product
 
 
 @kernel
-def _follow(cloud: Cloud, feed: Feed, ledger: Ledger) -> None:
-    loops.follow(_restart, _step, _predict, cloud, feed, ledger)
+def _follow(cloud: Cloud, feed: Feed, books: Books) -> None:
+    loops.follow(_restart, _step, _predict, cloud, feed, books)
 
 
 @exact_kernel
 def _scores(values: Floats, rows: Singles, skip: int) -> tuple[float, Floats, Floats]:
-    """Return the log likelihood, each row's Pearson residual, and its logit's gradient times √(nπ(1 − π))."""
-    covariates = rows.shape[1] - LEADING
-    moving_average = len(values) > 1 + covariates
-    residuals, slopes = np.zeros(len(rows)), np.zeros((len(rows), len(values)))
-    log_likelihood, carried, carried_slope = 0.0, 0.0, np.zeros(len(values))
+    """Return what Fisher scoring needs at one point, from the rows after `skip`.
+
+    That is the log likelihood, each row's Pearson residual ε, and (rows, parameters) gradients of the logit
+    times √(nπ(1 − π)). The score is then ε'G, and the information G'G.
+    """
+    coefficients = 1 + rows.shape[1] - LEADING
+    is_glarma = len(values) > coefficients
+    residuals, gradients = np.zeros(len(rows)), np.zeros((len(rows), len(values)))
+    log_likelihood, feedback, feedback_gradient = 0.0, 0.0, np.zeros(len(values))  # Z, and its gradient
     for index, row in enumerate(rows):
         if row[RESTART]:
-            carried = carried_slope[:] = 0.0
+            feedback = feedback_gradient[:] = 0.0
         if not row[TRIALS]:
             continue
-        slope, logit = slopes[index], values[0] + carried
-        slope[0] = 1.0
-        for column in range(covariates):
-            slope[1 + column] = row[LEADING + column]
-            logit += values[1 + column] * row[LEADING + column]
-        successes, failures = row[RESPONSE], row[TRIALS] - row[RESPONSE]
-        root_odds, root_trials = (
-            math.exp(min(max(logit, -_LARGEST_LOGIT), _LARGEST_LOGIT) / 2),
-            math.sqrt(row[TRIALS]),
-        )
-        residual = (successes / root_odds - failures * root_odds) / root_trials
-        if moving_average:
-            bend = -(successes / root_odds + failures * root_odds) / (2 * root_trials)
+        gradient = gradients[index]
+        logit = _logit_and_gradient(values, row[LEADING:], feedback, gradient)
+        residual, residual_slope, sd = _pearson_residual(logit, row[TRIALS], row[RESPONSE])
+        if is_glarma:
             for column in range(len(values)):
-                slope[column] += carried_slope[column]
-                carried_slope[column] = values[-2] * carried_slope[column] + values[-1] * bend * slope[column]
-            carried_slope[-2] += carried
-            carried_slope[-1] += residual
-            carried = values[-2] * carried + values[-1] * residual
-            if abs(carried) > _LARGEST_LOGIT:
-                carried, carried_slope[:] = math.copysign(_LARGEST_LOGIT, carried), 0.0
-        # The kernels floor a likelihood, so an absurd covariate must not pull on the coefficients here.
-        pulls = index >= skip and abs(logit) < _LARGEST_LOGIT
-        spread = root_trials / (root_odds + 1 / root_odds)
-        for column in range(len(values)):
-            slope[column] = slope[column] * spread if pulls else 0.0
+                gradient[column] += feedback_gradient[column]
+            feedback = _feed_back(values, feedback, residual, residual_slope, gradient, feedback_gradient)
         if index >= skip:
-            residuals[index] = residual if pulls else 0.0
-            term = successes * logit - row[TRIALS] * (max(logit, 0) + math.log1p(math.exp(-abs(logit))))
-            log_likelihood += term if term > -_LARGEST_LOGIT * row[TRIALS] else -_LARGEST_LOGIT * row[TRIALS]
-    return log_likelihood, residuals, slopes
+            log_likelihood += _log_chance(logit, row[TRIALS], row[RESPONSE])
+        # The kernels floor a likelihood, so an absurd covariate must not pull on the coefficients here.
+        counts = index >= skip and abs(logit) < _LARGEST_LOGIT
+        residuals[index] = residual if counts else 0.0
+        for column in range(len(values)):
+            gradient[column] = gradient[column] * sd if counts else 0.0
+    return log_likelihood, residuals, gradients
+
+
+@exact_kernel
+def _logit_and_gradient(values: Floats, covariates: Singles, feedback: float, gradient: Floats) -> float:
+    """Return intercept + x'β + Z, and write its gradient for a fixed Z."""
+    logit, gradient[0] = values[0] + feedback, 1.0
+    for column, covariate in enumerate(covariates):
+        logit += values[1 + column] * covariate
+        gradient[1 + column] = covariate
+    return float(logit)
+
+
+@exact_kernel
+def _pearson_residual(logit: float, trials: Single, successes: Single) -> tuple[float, float, float]:
+    """Return ε, its derivative by the logit, and the sd of the successes."""
+    root_odds = math.exp(min(max(logit, -_LARGEST_LOGIT), _LARGEST_LOGIT) / 2)
+    above, below, root_trials = successes / root_odds, (trials - successes) * root_odds, math.sqrt(trials)
+    sd = root_trials / (root_odds + 1 / root_odds)
+    return (above - below) / root_trials, -(above + below) / (2 * root_trials), sd
+
+
+@exact_kernel
+def _feed_back(
+    values: Floats,
+    last: float,
+    residual: float,
+    residual_slope: float,
+    logit_gradient: Floats,
+    gradient: Floats,
+) -> float:
+    """Return the next Z = φZ + δε, and carry its `gradient` forward by the chain rule."""
+    persistence, impact = values[_PERSISTENCE], values[_IMPACT]
+    for column in range(len(values)):
+        gradient[column] = persistence * gradient[column] + impact * residual_slope * logit_gradient[column]
+    gradient[_PERSISTENCE] += last
+    gradient[_IMPACT] += residual
+    feedback = persistence * last + impact * residual
+    if abs(feedback) > _LARGEST_LOGIT:
+        feedback, gradient[:] = math.copysign(_LARGEST_LOGIT, feedback), 0.0
+    return float(feedback)
+
+
+@exact_kernel
+def _log_chance(logit: float, trials: Single, successes: Single) -> float:
+    """Return the log probability of the successes in their given order, with the kernels' floor."""
+    chance = successes * logit - trials * (max(logit, 0) + math.log1p(math.exp(-abs(logit))))
+    return float(chance if chance > -_LARGEST_LOGIT * trials else -_LARGEST_LOGIT * trials)
 
 
 class LogitLikelihood(Likelihood):

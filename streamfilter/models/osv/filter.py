@@ -17,9 +17,9 @@ from streamfilter.inference import likelihood as loops
 from streamfilter.inference.likelihood import (
     LEADING,
     RESPONSE,
+    Books,
     Cloud,
     Feed,
-    Ledger,
     Likelihood,
     Product,
     fill,
@@ -49,21 +49,24 @@ FORECAST_PARTICLES = 32  # a forecast has so many terms that it averages over pa
 _FORECAST_NODES = np.array([[-(3**0.5), 1 / 6], [0.0, 2 / 3], [3**0.5, 1 / 6]], dtype=np.float32)
 _LARGEST_LOG = f32(30.0)
 
+# The table's rows after the coefficients. The first and the last of the cutpoints are infinite.
+_PERSISTENCE, _INNOVATION_VARIANCE, _FREEDOM, _CUTPOINTS = range(4)
 _MEAN, _VARIANCE, _EFFECT = range(3)  # of g, and the last z'α
 _LIKELIHOOD, _REGRESSION, _CENTRE, _SD, _SCALE, _LOWER, _UPPER, _FIRST, _SECOND, _WORK_ROWS = range(10)
 
 
 @subroutine
 def _restart(cloud: Cloud) -> None:
-    for row in range(len(cloud[1])):
-        fill(0.0, cloud[1][row])
+    for row in range(len(cloud.latent)):
+        fill(0.0, cloud.latent[row])
 
 
 @subroutine
 def _look_ahead(cloud: Cloud, covariates: Singles, lanes: int) -> None:
     """Write the regression of y*, z'α, and the predicted sd of g."""
     table, latent, work, (_, in_mean) = cloud
-    persistence, innovation = table[1 + len(covariates)], table[2 + len(covariates)]
+    dynamics = table[1 + len(covariates) :]
+    persistence, innovation = dynamics[_PERSISTENCE], dynamics[_INNOVATION_VARIANCE]
     regression(table, covariates[:in_mean], work[_REGRESSION, :lanes])
     fill(0.0, work[_CENTRE, :lanes])
     linear_predictor(table, 1 + in_mean, covariates[in_mean:], work[_CENTRE, :lanes])
@@ -93,8 +96,9 @@ def _standardise(cut: Singles, freedom: Singles, work: Singles, out: Singles) ->
 @subroutine
 def _step(cloud: Cloud, row: Singles, key: int) -> None:
     table, latent, work, (nodes, _) = cloud
-    first = 1 + len(row) - LEADING
-    persistence, freedom, category = table[first], table[first + 2], first + 3 + int(row[RESPONSE])
+    dynamics = table[1 + len(row) - LEADING :]
+    persistence, freedom, cutpoints = dynamics[_PERSISTENCE], dynamics[_FREEDOM], dynamics[_CUTPOINTS:]
+    category = int(row[RESPONSE])
     totals, firsts, seconds, lowers, uppers = (
         work[_LIKELIHOOD],
         work[_FIRST],
@@ -109,8 +113,8 @@ def _step(cloud: Cloud, row: Singles, key: int) -> None:
     for node in range(len(nodes)):
         place, weight = nodes[node, 0], nodes[node, 1]
         _scale_at(place, persistence, latent, work, work[_SCALE])
-        _standardise(table[category], freedom, work, lowers)
-        _standardise(table[category + 1], freedom, work, uppers)
+        _standardise(cutpoints[category], freedom, work, lowers)
+        _standardise(cutpoints[category + 1], freedom, work, uppers)
         for lane in range(len(totals)):
             mass = weight * at_least(normal_interval(lowers[lane], uppers[lane]), TINY)
             totals[lane] += mass
@@ -129,8 +133,13 @@ def _step(cloud: Cloud, row: Singles, key: int) -> None:
 def _predict(cloud: Cloud, weights: Singles, ahead: Singles, out: Floats) -> None:
     """Write P(y* < cutpoint) by scenario and cutpoint, then the mean and sd of exp(h − μ)."""
     table, latent, work, _ = cloud
-    first, lanes = 1 + ahead.shape[1], min(FORECAST_PARTICLES, len(weights))
-    cuts, shares, deviates = len(table) - first - 5, work[_FIRST, :lanes], work[_LOWER, :lanes]
+    dynamics, lanes = table[1 + ahead.shape[1] :], min(FORECAST_PARTICLES, len(weights))
+    persistence, freedom, finite_cuts = (
+        dynamics[_PERSISTENCE],
+        dynamics[_FREEDOM],
+        dynamics[_CUTPOINTS + 1 : -1],
+    )
+    cuts, shares, deviates = len(finite_cuts), work[_FIRST, :lanes], work[_LOWER, :lanes]
     total = ZERO
     for lane in range(lanes):
         shares[lane] = weights[lane] + f32(1e-9)
@@ -138,9 +147,9 @@ def _predict(cloud: Cloud, weights: Singles, ahead: Singles, out: Floats) -> Non
     for scenario in range(len(ahead)):
         _look_ahead(cloud, ahead[scenario], lanes)
         for node in range(len(_FORECAST_NODES)):
-            _scale_at(_FORECAST_NODES[node, 0], table[first], latent, work, work[_SCALE, :lanes])
+            _scale_at(_FORECAST_NODES[node, 0], persistence, latent, work, work[_SCALE, :lanes])
             for cut in range(cuts):
-                _standardise(table[first + 4 + cut], table[first + 2], work, deviates)
+                _standardise(finite_cuts[cut], freedom, work, deviates)
                 below = ZERO
                 for lane in range(lanes):
                     below += shares[lane] * normal_cdf(deviates[lane])
@@ -164,8 +173,8 @@ def _sweep(cloud: Cloud, rows: Singles, start: int, skip: int, key: int, product
 
 
 @kernel
-def _follow(cloud: Cloud, feed: Feed, ledger: Ledger) -> None:
-    loops.follow(_restart, _step, _predict, cloud, feed, ledger)
+def _follow(cloud: Cloud, feed: Feed, books: Books) -> None:
+    loops.follow(_restart, _step, _predict, cloud, feed, books)
 
 
 class OsvLikelihood(Likelihood):

@@ -15,14 +15,17 @@ import math
 import numpy as np
 
 from streamfilter.inference import likelihood as loops
-from streamfilter.inference.likelihood import LEADING, Cloud, Feed, Ledger, Product, assign, fill
+from streamfilter.inference.likelihood import LEADING, Books, Cloud, Feed, Product, assign, fill
 from streamfilter.inference.priors import Space
 from streamfilter.models.probit.static import (
     LIKELIHOOD,
     LOWER,
+    MEAN,
     OWN_WORK,
+    PERSISTENCE,
     REGRESSION,
     UPPER,
+    VARIANCE,
     ProbitLikelihood,
     observed_interval,
     predict,
@@ -69,9 +72,9 @@ def _truncated_normal(lower: Single, upper: Single, share: Single) -> Single:
 
 @subroutine
 def _restart(cloud: Cloud) -> None:
-    fill(_UNDRAWN, cloud[1][0])
-    fill(0.0, cloud[1][-2])
-    fill(1.0, cloud[1][-1])
+    fill(_UNDRAWN, cloud.latent[0])
+    fill(0.0, cloud.latent[MEAN])
+    fill(1.0, cloud.latent[VARIANCE])
 
 
 @subroutine
@@ -143,7 +146,11 @@ def _summarise(states: Singles, means: Singles, variances: Singles) -> None:
 def _step(cloud: Cloud, row: Singles, key: int) -> None:
     table, latent, work, (network, stride) = cloud
     count = len(latent) - 2
-    states, persistence, ancestors = latent[:count], table[len(row) - LEADING + 1], work[_EDGES + count :]
+    states, persistence, ancestors = (
+        latent[:count],
+        table[1 + len(row) - LEADING + PERSISTENCE],
+        work[_EDGES + count :],
+    )
     if states[0, 0] == _UNDRAWN:
         _draw_start(states, key + 2)
     observed_interval(cloud, row)
@@ -151,7 +158,7 @@ def _step(cloud: Cloud, row: Singles, key: int) -> None:
     resample_columns(states, work[_EDGES : _EDGES + count], ancestors)
     _propagate(ancestors, persistence, work, stride, key + 1, states)
     sort_columns(states, network)
-    _summarise(states, latent[-2], latent[-1])
+    _summarise(states, latent[MEAN], latent[VARIANCE])
 
 
 @kernel
@@ -160,8 +167,8 @@ def _sweep(cloud: Cloud, rows: Singles, start: int, skip: int, key: int, product
 
 
 @kernel
-def _follow(cloud: Cloud, feed: Feed, ledger: Ledger) -> None:
-    loops.follow(_restart, _step, predict, cloud, feed, ledger)
+def _follow(cloud: Cloud, feed: Feed, books: Books) -> None:
+    loops.follow(_restart, _step, predict, cloud, feed, books)
 
 
 def _lattice_stride(count: int) -> int:

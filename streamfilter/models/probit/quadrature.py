@@ -9,13 +9,16 @@ from __future__ import annotations
 import numpy as np
 
 from streamfilter.inference import likelihood as loops
-from streamfilter.inference.likelihood import LEADING, Cloud, Feed, Ledger, Product, assign, fill
+from streamfilter.inference.likelihood import LEADING, Books, Cloud, Feed, Product, assign, fill
 from streamfilter.models.probit.static import (
     LIKELIHOOD,
     LOWER,
+    MEAN,
     OWN_WORK,
+    PERSISTENCE,
     REGRESSION,
     UPPER,
+    VARIANCE,
     ProbitLikelihood,
     observed_interval,
     predict,
@@ -46,12 +49,12 @@ _TOTAL, _NEW_NODES, _NEW_MASSES = OWN_WORK, OWN_WORK + 1, OWN_WORK + 1 + NODES
 
 @subroutine
 def _restart(cloud: Cloud) -> None:
-    latent = cloud[1]
+    latent = cloud.latent
     for node in range(NODES):
         fill(np.float64(_START_PLACES[node]), latent[node])
         fill(np.float64(_START_WEIGHTS[node]), latent[NODES + node])
-    fill(0.0, latent[-2])
-    fill(1.0, latent[-1])
+    fill(0.0, latent[MEAN])
+    fill(1.0, latent[VARIANCE])
 
 
 @subroutine
@@ -70,8 +73,8 @@ def _weigh(latent: Singles, persistence: Singles, work: Singles) -> None:
 def _narrow(latent: Singles, persistence: Singles, lowers: Singles, uppers: Singles) -> None:
     """Cut the interval where the density is a small share of its greatest within it."""
     for lane in range(len(lowers)):
-        centre = persistence[lane] * latent[-2, lane]
-        variance = ONE + persistence[lane] * persistence[lane] * latent[-1, lane]
+        centre = persistence[lane] * latent[MEAN, lane]
+        variance = ONE + persistence[lane] * persistence[lane] * latent[VARIANCE, lane]
         outside = at_most(at_least(centre, lowers[lane]), uppers[lane]) - centre
         reach = np.sqrt(outside * outside + _REACH * _REACH * variance)
         lowers[lane], uppers[lane] = (
@@ -104,7 +107,11 @@ def _place_nodes(latent: Singles, persistence: Singles, work: Singles) -> None:
 @subroutine
 def _step(cloud: Cloud, row: Singles, key: int) -> None:
     table, latent, work, _ = cloud
-    persistence, means, variances = table[len(row) - LEADING + 1], latent[-2], latent[-1]
+    persistence, means, variances = (
+        table[1 + len(row) - LEADING + PERSISTENCE],
+        latent[MEAN],
+        latent[VARIANCE],
+    )
     observed_interval(cloud, row)
     _weigh(latent, persistence, work)
     _narrow(latent, persistence, work[LOWER], work[UPPER])
@@ -132,8 +139,8 @@ def _sweep(cloud: Cloud, rows: Singles, start: int, skip: int, key: int, product
 
 
 @kernel
-def _follow(cloud: Cloud, feed: Feed, ledger: Ledger) -> None:
-    loops.follow(_restart, _step, predict, cloud, feed, ledger)
+def _follow(cloud: Cloud, feed: Feed, books: Books) -> None:
+    loops.follow(_restart, _step, predict, cloud, feed, books)
 
 
 class QuadratureLikelihood(ProbitLikelihood):

@@ -14,9 +14,9 @@ from streamfilter.inference import likelihood as loops
 from streamfilter.inference.likelihood import (
     LEADING,
     RESPONSE,
+    Books,
     Cloud,
     Feed,
-    Ledger,
     Likelihood,
     Product,
     fill,
@@ -28,6 +28,8 @@ from streamfilter.numerics.elementary import ONE, TINY, ZERO, at_least, normal_c
 
 FAR = 1e6  # an infinite cutpoint
 LIKELIHOOD, REGRESSION, LOWER, UPPER, OWN_WORK = range(5)
+PERSISTENCE, CUTPOINTS = range(2)  # the table's rows after the coefficients
+MEAN, VARIANCE = -2, -1  # the last latent rows
 
 
 @subroutine
@@ -36,8 +38,8 @@ def observed_interval(cloud: Cloud, row: Singles) -> None:
     table, _, work, _ = cloud
     means, lowers, uppers = work[REGRESSION], work[LOWER], work[UPPER]
     regression(table, row[LEADING:], means)
-    first_cut = len(row) - LEADING + 2
-    below, above = table[first_cut + int(row[RESPONSE])], table[first_cut + int(row[RESPONSE]) + 1]
+    cutpoints, size = table[1 + len(row) - LEADING + CUTPOINTS :], int(row[RESPONSE])
+    below, above = cutpoints[size], cutpoints[size + 1]
     for lane in range(len(means)):
         lowers[lane], uppers[lane] = below[lane] - means[lane], above[lane] - means[lane]
 
@@ -49,8 +51,9 @@ def predict(cloud: Cloud, weights: Singles, ahead: Singles, out: Floats) -> None
     Each particle's last y* is taken as normal here, which the noise of the next all but hides.
     """
     table, latent, work, _ = cloud
-    persistence, last_mean, last_variance = table[ahead.shape[1] + 1], latent[-2], latent[-1]
-    means, scales, bins = work[REGRESSION], work[LOWER], len(table) - ahead.shape[1] - 4
+    dynamics, last_mean, last_variance = table[1 + ahead.shape[1] :], latent[MEAN], latent[VARIANCE]
+    persistence, finite_cuts = dynamics[PERSISTENCE], dynamics[CUTPOINTS + 1 : -1]
+    means, scales = work[REGRESSION], work[LOWER]
     for lane in range(len(weights)):
         scales[lane] = ONE / np.sqrt(ONE + persistence[lane] * persistence[lane] * last_variance[lane])
     for scenario in range(len(ahead)):
@@ -58,8 +61,8 @@ def predict(cloud: Cloud, weights: Singles, ahead: Singles, out: Floats) -> None
         for lane in range(len(weights)):
             means[lane] += persistence[lane] * last_mean[lane]
         reached = ONE
-        for size in range(bins):
-            cut, beyond = table[len(table) - 1 - bins + size], ZERO
+        for size in range(len(finite_cuts)):
+            cut, beyond = finite_cuts[size], ZERO
             for lane in range(len(weights)):
                 beyond += weights[lane] * normal_cdf((means[lane] - cut[lane]) * scales[lane])
             out[size * len(ahead) + scenario], reached = min(beyond / reached, ONE), at_least(beyond, TINY)
@@ -68,13 +71,13 @@ def predict(cloud: Cloud, weights: Singles, ahead: Singles, out: Floats) -> None
 
 @subroutine
 def _restart(cloud: Cloud) -> None:
-    fill(0.0, cloud[1][0])
-    fill(0.0, cloud[1][1])
+    fill(0.0, cloud.latent[MEAN])
+    fill(0.0, cloud.latent[VARIANCE])
 
 
 @subroutine
 def _step(cloud: Cloud, row: Singles, key: int) -> None:
-    work = cloud[2]
+    work = cloud.work
     observed_interval(cloud, row)
     chances, lowers, uppers = work[LIKELIHOOD], work[LOWER], work[UPPER]
     for lane in range(len(chances)):
@@ -87,8 +90,8 @@ def _sweep(cloud: Cloud, rows: Singles, start: int, skip: int, key: int, product
 
 
 @kernel
-def _follow(cloud: Cloud, feed: Feed, ledger: Ledger) -> None:
-    loops.follow(_restart, _step, predict, cloud, feed, ledger)
+def _follow(cloud: Cloud, feed: Feed, books: Books) -> None:
+    loops.follow(_restart, _step, predict, cloud, feed, books)
 
 
 def all_cutpoints(space: Space, values: Floats) -> list[Floats]:

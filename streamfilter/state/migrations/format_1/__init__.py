@@ -1,14 +1,48 @@
 """From format 1, in which many things were known only by their position, to format 2."""
 
-from streamfilter.state.layout import State
-from streamfilter.state.migrations.format_1 import counts, fm, tape
+import numpy as np
 
-_MODELS = {"counts": counts.upgrade, "fm": fm.upgrade}
+from streamfilter.state.layout import State
+from streamfilter.state.migrations.format_1 import counts, fm, ibis, tape
+
+_MODELS = {
+    "counts": counts.upgrade,
+    "fm": fm.upgrade,
+    **dict.fromkeys(("ad", "binomial", "aop", "op", "osv", "osvt"), ibis.upgrade_within),
+}
 
 
 def upgrade(state: State) -> State:
     """Return a symbol's state in format 2."""
-    for entry in state["panel"]["models"].values() if state["panel"] else ():
-        if upgrade_model := _MODELS.get(entry["settings"]["kind"]):
-            entry["state"] = upgrade_model(entry["state"])
-    return state | {"tape": tape.upgrade(state["tape"])}
+    models = None if state["panel"] is None else _model_set(state["panel"])
+    return {"symbol": state["symbol"], "tape": tape.upgrade(state["tape"]), "models": models}
+
+
+def _model_set(panel: State) -> State:
+    return {
+        "bins": np.array(panel["bins"], dtype=np.int64),
+        # The defaults of the release that wrote format 1 are known, so none need be stored.
+        "members": {
+            name: entry | {"defaults": {}, "state": None if entry["faulty"] else _model(entry)}
+            for name, entry in panel["models"].items()
+        },
+        "scoreboard": _scoreboard(panel["board"]),
+    }
+
+
+def _model(entry: State) -> State:
+    upgrade_model = _MODELS.get(entry["settings"]["kind"], dict)  # a user's model is stored as it was
+    return upgrade_model(entry["state"])
+
+
+def _scoreboard(board: State) -> State:
+    pool, credence, weights = board["blend"]
+    return {
+        **{name: board[name] for name in ("totals", "published", "log_evidence", "log_bayes_factors")},
+        "blend": {
+            "pool": pool[:-1],
+            "squared_gradients": pool[-1:],
+            "credence": credence,
+            "weights": weights[:-1],
+        },
+    }
