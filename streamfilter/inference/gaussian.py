@@ -9,7 +9,7 @@ becomes Gaussian.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cache, cached_property
 from typing import Any
 
@@ -49,9 +49,6 @@ class Gaussian:
         made = cls.__new__(cls)
         made.mean, made.covariance, made._by_covariance = mean, covariance, True
         return made
-
-    def __iter__(self) -> Iterator[Floats]:
-        return iter((self.mean, self.root))
 
     @cached_property
     def root(self) -> Floats:
