@@ -16,7 +16,7 @@ from streamfilter.calibration.methods import DEFAULT, Job, methods_of
 from streamfilter.calibration.mle import maximum_likelihood
 from streamfilter.calibration.options import FitOptions
 from streamfilter.calibration.parts import Target, split
-from streamfilter.calibration.results import Estimate, Fit, SymbolFit, Volatility, gaussian_prior
+from streamfilter.calibration.results import Fit, SymbolFit, TargetFit, Volatility, gaussian_prior
 from streamfilter.calibration.summaries import summarise
 from streamfilter.calibration.threads import Progress, Threads
 from streamfilter.config.settings import Settings, SymbolSettings
@@ -190,7 +190,7 @@ class _Fitter:
             volatility=path,
         )
 
-    def _estimates(self, runs: list[Trades], volatility: bool) -> dict[str, Estimate]:
+    def _estimates(self, runs: list[Trades], volatility: bool) -> dict[str, TargetFit]:
         settings, model = self._settings, self._settings.models[self._name]
         if isinstance(model, FmSettings):
             self._threads.subject = self._symbol
@@ -206,7 +206,7 @@ class _Fitter:
             self._warnings.append(f"only the prior speaks for a covariate that is always 0: {listing(idle)}")
         return estimates
 
-    def _fit_part(self, part: Target, volatility: bool) -> Estimate:
+    def _fit_part(self, part: Target, volatility: bool) -> TargetFit:
         generator = named_generator(self._settings.seed, "fit", self._symbol, part.prefix)
         job, method = Job(part, self._options, generator, self._threads), self._options.method or DEFAULT
         if method == "mle":

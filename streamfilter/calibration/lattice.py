@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from msgspec import structs
 
-from streamfilter.calibration.results import INTERVAL, Estimate, Marginal, PartFit
+from streamfilter.calibration.results import INTERVAL, Marginal, PartFit, TargetFit
 from streamfilter.calibration.threads import Threads
 from streamfilter.models.base import Context
 from streamfilter.models.fm import FmModel, FmSettings
@@ -40,7 +40,7 @@ def _objection(name: str, probabilities: Floats) -> str:
 
 def lattice_posterior(
     settings: FmSettings, context: Context, runs: Sequence[Trades], threads: Threads
-) -> Estimate:
+) -> TargetFit:
     """Run the filter over the trades, and return its posterior with each parameter's marginal."""
     model, count = FmModel(settings, context), sum(map(len, runs))
     threads.begin("filtering", count)
@@ -53,7 +53,7 @@ def lattice_posterior(
         parameters[name] = _with_marginal(parameters[name], values, probabilities)
     warnings = [_objection(name, posterior.marginals[name][1]) for name in settings.lattice]
     if any(warnings):
-        return Estimate(
+        return TargetFit(
             PartFit(METHOD, count), parameters, None, [each for each in warnings if each], {}, converged=False
         )
     warnings = []
@@ -63,4 +63,4 @@ def lattice_posterior(
         warnings.append("the price never moves")
     warnings = [f"{each}; the estimates lean on the prior" for each in warnings]
     summary = PartFit(METHOD, count, posterior.log_evidence, evidence_method=METHOD)
-    return Estimate(summary, parameters, posterior.gaussian, warnings, {})
+    return TargetFit(summary, parameters, posterior.gaussian, warnings, {})

@@ -9,7 +9,7 @@ import numpy as np
 from streamfilter.calibration.checks import idle_parameters, listing, weaknesses
 from streamfilter.calibration.modes import Peak, Surface, climb, posterior_peaks
 from streamfilter.calibration.parts import Target
-from streamfilter.calibration.results import Estimate, Marginal, PartFit, gaussian_prior
+from streamfilter.calibration.results import Marginal, PartFit, TargetFit, gaussian_prior
 from streamfilter.calibration.threads import Threads
 from streamfilter.errors import InputError
 from streamfilter.numerics.compile import Floats
@@ -26,7 +26,7 @@ def _unbounded(surface: Surface, peak: Peak) -> list[int]:
     return np.flatnonzero(highest > peak.height - _LEAST_FALL).tolist()
 
 
-def maximum_likelihood(part: Target, threads: Threads) -> Estimate:
+def maximum_likelihood(part: Target, threads: Threads) -> TargetFit:
     """Return the estimates, or raise InputError if there is no interior maximum."""
     if found := weaknesses(part):
         raise InputError(f"{'; '.join(found)}, {_REMEDY}")
@@ -50,6 +50,6 @@ def maximum_likelihood(part: Target, threads: Threads) -> Estimate:
     errors = np.sqrt(np.square(slopes).sum(axis=0))
     parameters = dict(zip(part.names, map(Marginal.normal, values.tolist(), errors.tolist()), strict=True))
     summary = PartFit("mle", len(part.observations.design), log_likelihood=peak.height)
-    return Estimate(
+    return TargetFit(
         summary, parameters, gaussian_prior(part.names, peak.point, peak.axes @ peak.axes.T), [], {}
     )

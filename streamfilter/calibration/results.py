@@ -19,7 +19,7 @@ with warnings.catch_warnings():
     warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next major release when imported
     import arviz
 
-__all__ = ["Estimate", "Fit", "Marginal", "PartFit", "SymbolFit", "Volatility", "arviz", "gaussian_prior"]
+__all__ = ["Fit", "Marginal", "PartFit", "SymbolFit", "TargetFit", "Volatility", "arviz", "gaussian_prior"]
 
 INTERVAL = (0.025, 0.975)
 Z_95 = 1.959964
@@ -63,7 +63,7 @@ class Volatility(NamedTuple):
     sd: Floats
 
 
-class Estimate(NamedTuple):
+class TargetFit(NamedTuple):
     """All that comes of one part."""
 
     summary: PartFit

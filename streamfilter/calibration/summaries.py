@@ -9,7 +9,7 @@ import numpy as np
 from streamfilter.calibration.checks import listing
 from streamfilter.calibration.methods import DEFAULT, Sample
 from streamfilter.calibration.parts import Target
-from streamfilter.calibration.results import INTERVAL, Estimate, Marginal, PartFit, arviz, gaussian_prior
+from streamfilter.calibration.results import INTERVAL, Marginal, PartFit, TargetFit, arviz, gaussian_prior
 from streamfilter.numerics.compile import Floats
 
 # Beyond the first pair a fit is not trusted; beyond the second it is rough.
@@ -40,7 +40,7 @@ def _diagnosis(parameters: dict[str, Marginal], rhat: float, ess: float) -> str:
     return f"{listing(list(poor))} (R-hat up to {worst:.2f}, ESS down to {least:.0f})"
 
 
-def summarise(part: Target, method: str, sample: Sample) -> Estimate:
+def summarise(part: Target, method: str, sample: Sample) -> TargetFit:
     """Return a part's table and prior, or the reason not to trust it."""
     draws = {name: sample.values[:, :, index] for index, name in enumerate(part.names)}
     parameters = {name: _marginal(each, sample.worth) for name, each in draws.items()}
@@ -48,7 +48,7 @@ def summarise(part: Target, method: str, sample: Sample) -> Estimate:
     if poor := _diagnosis(parameters, WORST_RHAT, LEAST_ESS):
         remedy += " or try the method ibis" if method == DEFAULT else f" or try the method {DEFAULT}"
         warning = f"the chains disagree or have barely moved on {poor}. Do not use these numbers: {remedy}"
-        return Estimate(PartFit(method, count), parameters, None, [warning], draws, converged=False)
+        return TargetFit(PartFit(method, count), parameters, None, [warning], draws, converged=False)
     warnings = []
     if rough := _diagnosis(parameters, _GOOD_RHAT, _GOOD_ESS):
         warnings.append(f"the chains are short for {rough}, whose intervals are rough: {remedy}")
@@ -58,4 +58,4 @@ def summarise(part: Target, method: str, sample: Sample) -> Estimate:
         )
     points = part.space.unconstrained(sample.values.reshape(-1, len(part.space)))
     prior = gaussian_prior(part.names, points.mean(axis=0), np.atleast_2d(np.cov(points.T)))
-    return Estimate(PartFit(method, count, *sample.evidence), parameters, prior, warnings, draws)
+    return TargetFit(PartFit(method, count, *sample.evidence), parameters, prior, warnings, draws)

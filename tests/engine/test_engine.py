@@ -179,11 +179,13 @@ def test_a_fault_falls_on_the_same_trade_whatever_the_batches_and_snapshots(how,
 
 
 @pytest.mark.parametrize(
-    ("broken", "failed"), [("probit.model.ProbitModel", ["op"]), ("factors.factor.Factor", ["ad", "op"])]
+    ("broken", "failed"),
+    [("probit.model:ProbitModel.update", ["op"]), ("factors.factor:Factor._learn", ["ad", "op"])],
 )
 def test_a_fault_in_a_model_with_a_shared_part_or_in_that_part_is_exact_too(broken, failed, monkeypatch):
-    target = pkgutil.resolve_name(f"streamfilter.models.{broken}")
-    sound = target.update
+    owner, _, method = broken.rpartition(".")
+    target = pkgutil.resolve_name(f"streamfilter.models.{owner}")
+    sound = getattr(target, method)
 
     def update(self, trades):
         answer = sound(self, trades)
@@ -191,7 +193,7 @@ def test_a_fault_in_a_model_with_a_shared_part_or_in_that_part_is_exact_too(brok
             raise ZeroDivisionError
         return answer
 
-    monkeypatch.setattr(target, "update", update)
+    monkeypatch.setattr(target, method, update)
     direction = {"direction": {"covariates": ["sign[1]"], "particles": 16}}
     plain = {"covariates": [], "particles": 16}
     settings = load_settings(models={"op": direction, "ad": direction | {"activity": plain, "size": plain}})

@@ -48,5 +48,5 @@ def declarations():
 if __name__ == "__main__":
     lines = (f"{json.dumps(name)}: {json.dumps(part)}" for name, part in declarations().items())
     text = "{\n" + ",\n".join(lines) + "\n}\n"
-    with RECORD.open("x") as file:  # a format that has been recorded does not change
+    with RECORD.open("x") as file:  # a released format's record must not change
         file.write(text)

@@ -187,6 +187,7 @@ class Factor(Stateful):
         self.plan, self.ibis = plan, ibis
         self._design = plan.design()
         self._seen = -1
+        self._failure: Exception | None = None
         self._posteriors: dict[str, Posterior] | None = None
         self._answer = (np.empty(0), np.empty((0, 0, 0, 0)), np.empty((0, 0)))
 
@@ -195,14 +196,21 @@ class Factor(Stateful):
 
     def update(self, trades: Trades) -> tuple[Floats, Floats, Floats]:
         """Return log predictives, the chance of "yes" by (trades, direction, wait, size), and the state."""
-        if trades.first_seq != self._seen:
-            self._posteriors = None
-            design = self._design
-            log_predictive, out = self.ibis.update(self.plan.rows(design, trades), design.upcoming(trades))
-            scenarios = math.prod(design.scenarios)
-            chances = np.ascontiguousarray(out[:, :scenarios]).reshape(-1, *design.scenarios)
-            self._seen, self._answer = trades.first_seq, (log_predictive, chances, out[:, scenarios:])
+        if trades.first_seq != self._seen and not self._failure:
+            try:
+                self._seen, self._posteriors, self._answer = trades.first_seq, None, self._learn(trades)
+            except Exception as error:
+                self._failure = error  # it is left half way, so every model that shares it must fail
+        if self._failure:
+            raise self._failure
         return self._answer
+
+    def _learn(self, trades: Trades) -> tuple[Floats, Floats, Floats]:
+        design = self._design
+        log_predictive, out = self.ibis.update(self.plan.rows(design, trades), design.upcoming(trades))
+        scenarios = math.prod(design.scenarios)
+        chances = np.ascontiguousarray(out[:, :scenarios]).reshape(-1, *design.scenarios)
+        return log_predictive, chances, out[:, scenarios:]
 
     def parameters(self) -> dict[str, Posterior]:
         """Return the posteriors, by their full names."""
