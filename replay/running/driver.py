@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Future
 from contextlib import ExitStack, closing
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -189,6 +189,7 @@ class _Replay:
         summary["started_afresh"] = self._warm_start.started_afresh
         traded = {name: own for name, own in summary["symbols"].items() if name in self._traded}
         self._say_who_lacked_fields(traded)
+        self._say_who_has_no_parameters(traded)
         if self._estimates:
             self._estimates.finish()
         if outputs.summary:
@@ -211,6 +212,16 @@ class _Replay:
             if not self.reject_log.accepted:
                 raise InputError(problem)
             self._display.note(problem)
+
+    def _say_who_has_no_parameters(self, symbols: dict[str, Any]) -> None:
+        faults = (
+            f"{symbol}: the model {name} has no parameters to show: {model['fault']}"
+            for symbol, own in symbols.items()
+            for name, model in own["models"].items()
+            if "fault" in model
+        )
+        for fault in islice(faults, _FAULTS_SAID):
+            self._terminal.say(fault)
 
     def _write_report(self, file: IO[bytes], summary: dict[str, Any]) -> None:
         from replay.report.day import Day, render_day

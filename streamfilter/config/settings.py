@@ -53,6 +53,11 @@ class SymbolSettings(Section, frozen=True, kw_only=True):
         if self.bins[0] != 1 or any(lower >= upper for lower, upper in pairwise(self.bins)):
             raise ValueError("bins must start at 1 and rise")
 
+    def history_bytes(self) -> float:
+        """Return each model's equal share of what `max_state_mb` leaves for keeping past trades."""
+        fixed = sum(model.state_bytes(self.bins) for model in self.models.values())
+        return max(self.max_state_mb * 2**20 - fixed, 0) / len(self.models)
+
     def needed_fields(self) -> frozenset[str]:
         """Return the optional tick fields that some model cannot do without."""
         return frozenset(name for model in self.models.values() for name in model.needed_fields())

@@ -50,6 +50,7 @@ class ModelSet:
     ) -> None:
         self._symbol, self._settings, self._timer = symbol, settings, timer
         self._outcomes = 2 * len(settings.bins) + 1
+        self._history_bytes = settings.history_bytes()
         self._pool: list[SharedPart] = []
         saved = saved if saved is None else read_fields(SET_LAYOUT, saved, {})
         stored = saved["members"] if saved and tuple(saved["bins"]) == settings.bins else {}
@@ -69,7 +70,8 @@ class ModelSet:
 
     def _build(self, name: str, own: ModelSettings, pool: list[SharedPart]) -> Model:
         settings = self._settings
-        return own.build(Context(name, self._symbol, settings.seed, settings.bins, settings.memory, pool))
+        place = (name, self._symbol, settings.seed, settings.bins, settings.memory)
+        return own.build(Context(*place, pool, self._history_bytes))
 
     def _start(self, name: str, seq: int) -> Member:
         own = self._settings.models[name]

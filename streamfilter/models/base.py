@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -32,6 +33,7 @@ class Update(NamedTuple):
     forecast: Floats  # (trades, outcomes) for the next trade, lowest first
     state: Floats | None = None  # (trades, len(state_names), 2): means and sds
     bar_forecast: Floats | None = None  # (trades, 2 × bar_size + 1)
+    evidence_error: Floats | None = None  # (trades,) one sd of numerical error in the log evidence so far
 
 
 class Health(NamedTuple):
@@ -42,6 +44,8 @@ class Health(NamedTuple):
     moves: int = 0
     recentrings: int = 0  # of a lattice
     recoveries: int = 0  # from weights that were all zero, or a singular cloud
+    drift: float = 0.0  # posterior sds by which the parameters may have moved beyond what the method follows
+    approximate: bool = False  # whether trades that still count have been replaced by a summary
 
 
 class Model(Stateful, ABC):
@@ -83,6 +87,7 @@ class Context:
     bins: tuple[int, ...]
     memory: float
     pool: list[SharedPart] = field(default_factory=list)
+    history_bytes: float = math.inf  # what the model may spend on past trades when `memory` is infinite
 
     @property
     def outcomes(self) -> int:
