@@ -221,7 +221,7 @@ class _Replay:
             if "fault" in model
         )
         for fault in islice(faults, _FAULTS_SAID):
-            self._terminal.say(fault)
+            self._display.say(fault)
 
     def _write_report(self, file: IO[bytes], summary: dict[str, Any]) -> None:
         from replay.report.day import Day, render_day
