@@ -1,6 +1,24 @@
 """Trade-by-trade Bayesian filtering of market microstructure models.
 
-The names in `__all__`, here and in `streamfilter.models`, are the public API. The rest may change.
+The public API is the names in `__all__`: here, and in `streamfilter.models`, `streamfilter.calibration` and
+`replay.reading`. The rest may change.
+
+>>> import streamfilter as sf
+>>> engine = sf.Engine(sf.load_settings(tick_size=0.01, models={"op": {}}))
+>>> result = engine.process(
+...     [
+...         sf.Tick("IBM", "2024-01-02T14:30:00Z", 100.00),
+...         sf.Tick("IBM", "2024-01-02T14:30:01Z", 100.02),
+...         sf.Tick("IBM", "2024-01-02T14:30:02Z", -1.0),
+...     ]
+... )
+>>> [estimate.outcome for estimate in result.estimates()]
+[None, 2]
+>>> [reject.reason for reject in result.rejects]
+['bad_price']
+>>> later = sf.Engine(engine.settings)
+>>> later.restore(engine.snapshot("IBM")).trades
+2
 """
 
 from importlib import import_module

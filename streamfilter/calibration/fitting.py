@@ -84,6 +84,14 @@ def fit(
 
     `ticks` are columns named as a tick's fields, in a dict or a data frame. `volatility` asks for OSV's
     smoothed path. `progress` is told each stage's name, and the share of it that is done or None.
+
+    >>> from streamfilter import load_settings, simulate
+    >>> settings = load_settings(models={"op": {"direction": {"covariates": ["sign[1]"]}}})
+    >>> ticks, truth = simulate(settings, "op", 1000)
+    >>> result = fit(settings, "op", ticks)
+    >>> cut = result.parameters["cut2"]
+    >>> result.converged, abs(cut.mean - truth["cut2"]) < 3 * cut.sd
+    (True, True)
     """
     options = options or FitOptions()
     threads = Threads(options.jobs, progress)

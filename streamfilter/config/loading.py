@@ -33,10 +33,14 @@ Table = dict[str, Any]
 def load_settings(path: str | os.PathLike[str] | None = None, /, **overrides: Any) -> Settings:
     """Return the settings of a TOML file, or of `STREAMFILTER_CONFIG`, or the defaults.
 
-    Keyword arguments are keys of the file, with dicts for its tables; None leaves a key as it is.
+    Keyword arguments are keys of the file, with dicts for its tables. They outrank the file and the
+    environment, and None leaves a key as it is. An unknown key or a bad value raises a `StreamfilterError`.
 
-    >>> load_settings(memory=1000, models={"walk": {"kind": "fm"}}).memory
-    1000.0
+    >>> settings = load_settings(memory=1000, models={"walk": {"kind": "fm"}})
+    >>> settings.memory, list(settings.models)
+    (1000.0, ['walk'])
+    >>> list(load_settings(preset="fast").models)
+    ['fm', 'ads']
     """
     path = path or os.environ.get(f"{ENVIRONMENT_PREFIX}CONFIG")
     table = _read_toml(Path(path)) if path else {}

@@ -43,8 +43,15 @@ def simulate(
 ) -> Simulation:
     """Draw one trading session from the configured model of this name.
 
-    Parameters that are left out get plausible values. The tick size is that of the settings, or 0.01.
-    Waits are exponential with an atom at zero, and sizes log-normal with a median of 100.
+    Returns `ticks`, which are columns that the engine takes, and the true `parameters`. Those that you leave
+    out get plausible values. `price` is the first price, `start` its time in nanoseconds since 1970, and
+    `mean_wait` the mean seconds between trades. The tick size is that of the settings, or 0.01. Some trades
+    share a time, and the other waits are exponential. Sizes are log-normal with a median of 100.
+
+    >>> from streamfilter import load_settings
+    >>> ticks, truth = simulate(load_settings(), "aop", 500, parameters={"phi": 0.4})
+    >>> list(ticks), len(ticks["price"]), truth["phi"]
+    (['symbol', 'ts', 'price', 'size'], 500, 0.4)
     """
     own = settings.for_symbol(symbol)
     if model not in own.models:
