@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from streamfilter.engine.summary import ERRORS_TO_SURVIVE
 from streamfilter.messages import Posterior
 
 BLEND = "(blend)"  # No model's name can have brackets.
@@ -21,6 +22,20 @@ _SCORES = {
     "specificity": ("spec.", ".1%"),
 }
 SCORE_HEADINGS = ("forecast", *(heading for heading, _ in _SCORES.values()), "weight")
+PAIR_HEADINGS = ("pair", "lead", "± error", "by", "favours", "evidence")
+EVIDENCE_HEADINGS = ("model", "log evidence", "± error", "which is a", "of the", "given the trade's")
+# What a pair's lead may be the difference of: its name in a table, and what that means.
+_KINDS = {
+    "bayes_factor": ("Bayes factor", "the difference of the log marginal likelihoods"),
+    "prequential_score": (
+        "prequential score",
+        "the difference of the log evidences, which is a Bayes factor only with memory = inf",
+    ),
+    "log_score": (
+        "log score",
+        "forecasts are compared, because only one of the two is given a trade's own wait or size",
+    ),
+}
 SYMBOL_HEADINGS = ("symbol", "trades", "rejected", "tick", "log loss", "Brier", "no change", "best model")
 
 
@@ -74,11 +89,38 @@ def best_model(symbol: dict[str, Any]) -> str | None:
     return min((name for name in losses if losses[name] is not None), key=losses.__getitem__, default=None)
 
 
-def factor_rows(symbol: dict[str, Any]) -> list[list[str]]:
-    """Return each pair, its log Bayes factor, the model that it favours, and how strongly."""
+def pair_rows(symbol: dict[str, Any]) -> list[list[str]]:
+    """Return each pair under `PAIR_HEADINGS`. A lead that its error could reverse favours neither."""
     return [
-        [pair, f"{factor['log']:+,.1f}", factor["favours"], factor["evidence"]]
-        for pair, factor in symbol["bayes_factors"].items()
+        [
+            pair,
+            f"{each['log']:+,.1f}",
+            f"{each['error']:,.1f}",
+            _KINDS[each["kind"]][0],
+            each["favours"] if abs(each["log"]) > ERRORS_TO_SURVIVE * each["error"] else "-",
+            each["evidence"],
+        ]
+        for pair, each in symbol["bayes_factors"].items()
+    ]
+
+
+def pair_notes(symbol: dict[str, Any]) -> list[str]:
+    """Explain each kind of lead that `pair_rows` shows."""
+    shown = {each["kind"] for each in symbol["bayes_factors"].values()}
+    return [f"By {name}: {meaning}." for kind, (name, meaning) in _KINDS.items() if kind in shown]
+
+
+def evidence_rows(symbol: dict[str, Any]) -> list[list[str]]:
+    """Return each model under `EVIDENCE_HEADINGS`."""
+    return [
+        [
+            name,
+            f"{model['log_evidence']:,.1f}",
+            f"{model['log_evidence_error']:,.1f}",
+            *(model[key].replace("_", " ") for key in ("evidence_kind", "observes")),
+            " and ".join(model["given"]) or "-",
+        ]
+        for name, model in symbol["models"].items()
     ]
 
 

@@ -60,6 +60,9 @@ class ModelEstimate(Struct, omit_defaults=True, gc=False):
         list[float] | None, Meta(description="Bar models: the next bar's change, from -N to N ticks")
     ] = None
     since: Annotated[int, Meta(description="The `seq` at which the model was started afresh, if it was")] = 0
+    log_evidence_error: Annotated[float, Meta(description="Numerical error of `log_evidence`, as one sd")] = (
+        0.0
+    )
 
 
 class Estimate(Struct, gc=False):

@@ -45,6 +45,8 @@ BREAKS = [
     (LATE, "models.a.log_score", lambda old: old + 1e-6, "log_score"),
     (LATE, "models.a.log_evidence", None, "wrong type"),
     (LATE, "models.a.log_evidence", lambda old: old + 1e-4, "difference"),
+    (LATE, "models.a.log_evidence_error", GONE, "missing"),
+    (LATE, "models.a.log_evidence_error", -1, "negative"),
     (LATE, "models.a.forecast", [0.2] * 7, "sum to 1"),
     (LATE, "models.a.observes", "volume", "something unknown"),
     (LATE, "models.a.observes", "price", "same data"),

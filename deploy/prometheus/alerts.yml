@@ -77,3 +77,9 @@ groups:
         for: 30m
         labels: {severity: warning}
         annotations: {summary: "The particles of {{ $labels.model }} have almost stopped moving."}
+
+      - alert: StreamfilterDrift
+        expr: max by (job, model) (streamfilter_drift_sds) > 1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "The model {{ $labels.model }} cannot follow the drift of its parameters."}

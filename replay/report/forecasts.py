@@ -28,12 +28,18 @@ def evidence(recording: Recording, summary: dict[str, Any]) -> PageSection:
         return PageSection("", [])
     note = "Of each next price change, as forecast before it. Lower is better for the first four."
     table = PageTable("Scores", scores.SCORE_HEADINGS, scores.score_rows(summary), note)
+    note = "The error is numerical, as one sd. An evidence is a prequential score when the parameters forget."
+    evidences = PageTable(
+        "Evidence", scores.EVIDENCE_HEADINGS, scores.evidence_rows(summary), note, words_from=3
+    )
     if not recording.pairs:
-        return PageSection("Which model is best", [_gains(recording), table])
-    headings = ("pair", "log Bayes factor", "favours", "evidence")
-    note = "In the words of Kass and Raftery (1995). Only models of the same data have one."
-    factors = PageTable("Bayes factors", headings, scores.factor_rows(summary), note, words_from=2)
-    return PageSection("Which model is best", [_gains(recording), _bayes_factors(recording), table, factors])
+        return PageSection("Which model is best", [_gains(recording), table, evidences])
+    note = (
+        "In nats, between models of the same data. The verdict is Kass and Raftery's (1995), after allowing"
+    )
+    note = " ".join([note, "for two errors.", *scores.pair_notes(summary)])
+    pairs = PageTable("Pairs", scores.PAIR_HEADINGS, scores.pair_rows(summary), note, "wide", words_from=3)
+    return PageSection("Which model is best", [_gains(recording), _leads(recording), table, evidences, pairs])
 
 
 def _gains(recording: Recording) -> Chart:
@@ -47,7 +53,7 @@ def _gains(recording: Recording) -> Chart:
     return Chart("Cumulative log score against a baseline", traces, layout, note, timeline=True)
 
 
-def _bayes_factors(recording: Recording) -> Chart:
+def _leads(recording: Recording) -> Chart:
     seq, *columns = recording.factors.rows().T
     # The inverse sinh is straight near zero, where the scale's steps are, and logarithmic beyond.
     traces = [
@@ -66,8 +72,8 @@ def _bayes_factors(recording: Recording) -> Chart:
             "zerolinecolor": SOFT,
         }
     }
-    note = "Above zero favours the first of a pair. The bands are weak, positive and strong evidence."
-    return Chart("Running log Bayes factors", traces, layout, note, timeline=True)
+    note = "Above zero favours the first. The bands are weak, positive and strong evidence, before any error."
+    return Chart("Running lead in each pair", traces, layout, note, timeline=True)
 
 
 def _pair_style(recording: Recording, pair: str) -> dict[str, Any]:

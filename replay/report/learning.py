@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from replay import scores
 from replay.report.page import Chart, PageSection, PageTable
 from replay.report.recording import SEQ, Recording
 from replay.report.traces import SOFT, band, colour, line, settled_range
+from streamfilter.engine.summary import MOST_DRIFT
 from streamfilter.messages import Posterior
 from streamfilter.numerics.compile import Floats
 
@@ -21,6 +23,18 @@ _MEASURES = {
         "Of each model's weakest cloud: the lowest seen in each stretch.",
     ),
     "acceptance": ("Metropolis acceptance", "The lowest seen in each stretch."),
+    "drift": (
+        "Drift that was not followed",
+        "In posterior sds: the highest seen in each stretch. Above the line, the estimates are doubtful.",
+    ),
+}
+_SHARE_AXIS = {"yaxis": {"range": [0, 1.02], "tickformat": ".0%", "hoverformat": ".0%"}}
+_DRIFT_AXIS = {
+    "yaxis": {"rangemode": "tozero", "hoverformat": ".2f"},
+    "shapes": [
+        {"type": "line", "xref": "paper", "x0": 0, "x1": 1, "y0": MOST_DRIFT, "y1": MOST_DRIFT}
+        | {"line": {"color": SOFT, "width": 1, "dash": "dot"}}
+    ],
 }
 
 
@@ -67,12 +81,12 @@ def health(recording: Recording, summary: dict[str, Any], faults: list[dict[str,
             (index, name, recording.health.get((name, measure)))
             for index, name in enumerate(recording.models)
         ]
+        worst, layout = (np.argmax, _DRIFT_AXIS) if measure == "drift" else (np.argmin, _SHARE_AXIS)
         traces = [
-            line(name, *_lowest(path.rows()), colour(index), 1.1) for index, name, path in paths if path
+            line(name, *_worst(path.rows(), worst), colour(index), 1.1) for index, name, path in paths if path
         ]
         if traces:
-            layout = {"yaxis": {"range": [0, 1.02], "tickformat": ".0%", "hoverformat": ".0%"}}
-            panels.append(Chart(title, traces, layout, note, timeline=True))
+            panels.append(Chart(title, traces, layout, note, "third", timeline=True))
     if summary["models"]:
         panels.append(_counts(summary["models"]))
     if faults:
@@ -82,11 +96,11 @@ def health(recording: Recording, summary: dict[str, Any], faults: list[dict[str,
     return PageSection("Sampler health", panels)
 
 
-def _lowest(rows: Floats) -> tuple[Floats, Floats]:
-    """These measures swing with every move, and only their troughs are a worry."""
+def _worst(rows: Floats, place_of_worst: Callable[[Floats], Any]) -> tuple[Floats, Floats]:
+    """These measures swing with every move, and only their extremes are a worry."""
     windows = np.array_split(rows, min(len(rows), _HEALTH_WINDOWS))
-    lows = np.array([window[window[:, 1].argmin()] for window in windows])
-    return lows[:, 0], lows[:, 1]
+    worst = np.array([window[place_of_worst(window[:, 1])] for window in windows])
+    return worst[:, 0], worst[:, 1]
 
 
 def _counts(models: dict[str, Any]) -> PageTable:
@@ -94,6 +108,8 @@ def _counts(models: dict[str, Any]) -> PageTable:
         "model",
         "effective share",
         "acceptance",
+        "drift",
+        "approximate",
         "moves",
         "re-centrings",
         "recoveries",
@@ -102,11 +118,17 @@ def _counts(models: dict[str, Any]) -> PageTable:
     rows = [
         [
             name,
-            *(scores.number(model["health"][key], ".0%") for key in _MEASURES),
+            *(scores.number(model["health"][key], ".0%") for key in ("ess", "acceptance")),
+            f"{model['health']['drift']:.2f}"
+            + (" (too far)" if model["health"]["drift"] > MOST_DRIFT else ""),
+            "yes" if model["health"]["approximate"] else "no",
             *(f"{model['health'][key]:,}" for key in ("moves", "recentrings", "recoveries")),
             f"{model['since']:,}",
         ]
         for name, model in models.items()
     ]
-    note = "A lattice re-centres as the price or the posterior moves. A recovery is from a collapsed cloud."
+    note = (
+        "A model is approximate once it has replaced trades that still count by a summary. A lattice "
+        "re-centres as the price or the posterior moves. A recovery is from a collapsed cloud."
+    )
     return PageTable("At the last trade", headings, rows, note, "wide")

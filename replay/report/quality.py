@@ -38,7 +38,7 @@ def of_symbol(summary: dict[str, Any], symbol: str) -> list[Chart | PageTable]:
 
 
 def of_files(summary: dict[str, Any], notes: list[str]) -> list[Chart | PageTable]:
-    assumed = PageTable("What was assumed", (), [[note] for note in notes], size="wide")
+    assumed = PageTable("Notes, and what was assumed", (), [[note] for note in notes], size="wide")
     return [*_rejects(summary["rejected"], summary["first_rejects"]), *([assumed] if notes else [])]
 
 

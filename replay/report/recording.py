@@ -122,7 +122,7 @@ class Recording:
             row = [at, *(moment for each in report.values() for moment in (each.mean, each.sd))]
             path = self.parameters.setdefault((track.name, tuple(report)), Thinned(_PARAMETER_BUCKETS))
             path.add(np.array([row], dtype=float))
-        for measure in ("ess", "acceptance"):
+        for measure in ("ess", "acceptance", "drift"):
             rows = [(at, getattr(health, measure)) for at, health in track.health.items()]
             if known := [row for row in rows if row[1] is not None]:
                 path = self.health.setdefault((track.name, measure), Thinned(_TALLY_BUCKETS, extremes_of=1))

@@ -18,6 +18,7 @@ from replay.flags import STANDARD_OUTPUT, Outputs
 from replay.reading import ReadOptions, read_ticks
 from replay.reading.chunks import Chunk
 from replay.reading.second_pass import TickStream
+from replay.running.cautions import cautions
 from replay.running.estimates import FlatFile, MessageFile, compressing, is_flat
 from replay.running.process_pool import ProcessPool, open_pool
 from replay.running.reject_log import RejectLog, RejectsFile
@@ -190,6 +191,8 @@ class _Replay:
         traded = {name: own for name, own in summary["symbols"].items() if name in self._traded}
         self._say_who_lacked_fields(traded)
         self._say_who_has_no_parameters(traded)
+        for caution in cautions(traded):
+            self._display.note(caution)
         if self._estimates:
             self._estimates.finish()
         if outputs.summary:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from replay.running.cautions import name_or_count
 from replay.running.process_pool import ProcessPool
 from replay.running.runner import Runner
 from streamfilter.engine.engine import Restored
@@ -54,10 +55,9 @@ class WarmStart:
             for model in models:
                 symbols_of[model].append(symbol)
         for model, symbols in symbols_of.items():
-            whose = ", ".join(symbols) if len(symbols) <= 5 else f"{len(symbols):,} symbols"
             self._note(
-                f"the model {model} is new or has other settings, and starts afresh for {whose}; "
-                "its Bayes factors cover only the trades from here on"
+                f"the model {model} is new or has other settings, and starts afresh for "
+                f"{name_or_count(symbols)}; its Bayes factors cover only the trades from here on"
             )
 
     def watch(self, ticks: TickBatch, rejects: list[Reject]) -> None:

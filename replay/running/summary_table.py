@@ -55,5 +55,6 @@ def _print_symbol(console: Console, name: str, symbol: dict[str, Any]) -> None:
         )
         return
     console.print(_table(scores.SCORE_HEADINGS, scores.score_rows(symbol)))
-    if factors := scores.factor_rows(symbol):
-        console.print(_table(("pair", "log Bayes factor", "favours", "evidence"), factors))
+    if pairs := scores.pair_rows(symbol):
+        console.print(_table(scores.PAIR_HEADINGS, pairs))
+        console.print(Text("\n".join(scores.pair_notes(symbol)), "dim"))

@@ -46,11 +46,18 @@ class Page(NamedTuple):
         sheet, track, count = self.sheet, self.track, len(trades)
         rows = slice(trades.first_seq - self.first_seq, trades.first_seq - self.first_seq + count)
         update, state = model.update(trades), track.state[rows]
-        given = (update.log_predictive, update.forecast, state if update.state is None else update.state)
-        expected = ((count,), (count, sheet.forecast.shape[2]), state.shape)
+        error = np.zeros(count) if update.evidence_error is None else update.evidence_error
+        given = (
+            update.log_predictive,
+            error,
+            update.forecast,
+            state if update.state is None else update.state,
+        )
+        expected = ((count,), (count,), (count, sheet.forecast.shape[2]), state.shape)
         if (shapes := tuple(array.shape for array in given)) != expected:
             raise ValueError(f"update() returned arrays of shapes {shapes}, not {expected}")
-        sound = _copy_sound(*given, sheet.log_evidence[rows], sheet.forecast[rows], self.column, state)
+        columns = (sheet.log_evidence[rows], sheet.log_evidence_error[rows], sheet.forecast[rows])
+        sound = _copy_sound(*given, *columns, self.column, state)
         if track.bar_forecast is not None and update.bar_forecast is not None:
             track.bar_forecast[rows][:sound] = update.bar_forecast[:sound]
         return sound
@@ -76,23 +83,25 @@ def _round_if_finite(values: Floats) -> bool:
 @exact_kernel
 def _copy_sound(
     log_predictive: Floats,
+    error: Floats,
     forecast: Floats,
     state: Floats,
     evidence_out: Floats,
+    error_out: Floats,
     forecast_out: Floats,
     model: int,
     state_out: Floats,
 ) -> int:
     """Copy rows up to the first with a number that is not finite, and return how many that is."""
     for row in range(len(forecast)):
-        total = log_predictive[row]
+        total = log_predictive[row] + error[row]
         for outcome in range(forecast.shape[1]):
             total += forecast[row, outcome]
         for name in range(state.shape[1]):
             total += state[row, name, 0] + state[row, name, 1]
         if not math.isfinite(total):
             return row
-        evidence_out[row, model] = log_predictive[row]
+        evidence_out[row, model], error_out[row, model] = log_predictive[row], error[row]
         for outcome in range(forecast.shape[1]):
             forecast_out[row, model + 1, outcome] = forecast[row, outcome]
         for name in range(state.shape[1]):

@@ -61,8 +61,7 @@ class ModelSet:
                 member = self._resume(name, stored[name]) if name in stored else None
             self.members[name] = member or self._start(name, seq)
             self.started_afresh += [] if member else [name]
-        observed = [(each.model.observes, each.model.bar_size) for each in self.members.values()]
-        self.scoreboard = Scoreboard(observed, self._outcomes)
+        self.scoreboard = Scoreboard([each.model for each in self.members.values()], self._outcomes)
         names = list(self.members)
         self.pairs = tuple(f"{names[a]}/{names[b]}" for a, b in self.scoreboard.pairs)
         if saved:
@@ -131,7 +130,7 @@ class ModelSet:
                     if not member.faulty:
                         self._run_contained(member, piece, page, stretch, result)
         unpublished = len(sheet.outcome) - published
-        self.scoreboard.score(sheet, first_seq, unpublished)
+        self.scoreboard.score(sheet, runs, unpublished)
         if unpublished:
             sheet = Sheet(*(column[unpublished:] for column in sheet))  # type: ignore[arg-type]
             for track in tracks:
@@ -150,6 +149,7 @@ class ModelSet:
             log_evidence=np.full((count, models), np.nan),
             since=np.empty((count, models), dtype=np.int64),
             log_bayes_factors=np.empty((count, len(self.pairs))),
+            log_evidence_error=np.full((count, models), np.nan),
         )
         tracks = []
         for name, member in self.members.items():

@@ -122,6 +122,7 @@ class EstimateRun:
             map(track.parameters.get, range(self.first_seq, self.first_seq + count)),
             [None] * count if track.bar_forecast is None else track.bar_forecast.tolist(),
             sheet.since[:, model].tolist(),
+            sheet.log_evidence_error[:, model].tolist(),
         )
 
     def columns(self, parameters: bool = True) -> dict[str, NDArray[Any]]:
@@ -135,7 +136,11 @@ class EstimateRun:
         columns["outcome"] = np.where(sheet.opens_session, np.nan, sheet.outcome)
         columns |= _spread("forecast", sheet.forecast[:, 0]) | {"log_score": sheet.log_score[:, 0]}
         for model, track in enumerate(self.tracks):
-            own = {"log_evidence": sheet.log_evidence[:, model], "log_score": sheet.log_score[:, model + 1]}
+            own = {
+                "log_evidence": sheet.log_evidence[:, model],
+                "log_evidence_error": sheet.log_evidence_error[:, model],
+                "log_score": sheet.log_score[:, model + 1],
+            }
             own |= _spread("forecast", sheet.forecast[:, model + 1])
             if track.bar_forecast is not None:
                 own |= _spread("bar_forecast", track.bar_forecast)

@@ -1,4 +1,9 @@
-"""Running scores, Bayes factors and the blended forecast of one symbol."""
+"""Running scores, Bayes factors and the blended forecast of one symbol.
+
+Two models of the same data are compared by their evidences if they were given the same things about each
+trade. Otherwise the better informed would win for that alone, so they are compared by the log scores of
+their forecasts, which use only the past.
+"""
 
 from __future__ import annotations
 
@@ -10,9 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from streamfilter.engine.blend import Blend, equal_blend, learn_blend
+from streamfilter.models.base import Model
+from streamfilter.models.given import SIZE
 from streamfilter.numerics.compile import Flags, Floats, Integers, exact_kernel
-from streamfilter.state.layout import Array, Group, Layout, State
+from streamfilter.state.layout import FLAG, Array, Group, Layout, State
 from streamfilter.state.stateful import Stateful
+from streamfilter.tape.trades import Trades
 
 FLOOR = 1e-9  # of a published probability
 _POWERS_OF_TEN = np.array([float(10**power) for power in range(23)])
@@ -36,16 +44,21 @@ class Sheet(NamedTuple):
     log_evidence: Floats  # (trades, models): each trade's share going in (NaN at a fault), the sum coming out
     since: Integers  # (trades, models): the seq at which each model started
     log_bayes_factors: Floats  # (trades, pairs)
+    log_evidence_error: Floats  # (trades, models), NaN going in at a fault
 
 
 def scoreboard_layout(models: int, outcomes: int) -> Layout:
     """Return the state of a scoreboard of this size."""
     for_each_model = Array(np.float64, model=models)
+    for_each_pair = Array(np.float64, model=models, against=models)
     return {
         "totals": Array(np.float64, forecaster=models + 2, total=_TOTALS),
         "published": Array(np.float64, forecaster=models + 2, outcome=outcomes),
         "log_evidence": for_each_model,
-        "log_bayes_factors": Array(np.float64, model=models, against=models),
+        "log_evidence_error": for_each_model,
+        "log_bayes_factors": for_each_pair,
+        "head_starts": for_each_pair,
+        "has_sizes": FLAG,
         "blend": Group(
             Blend,
             pool=for_each_model,
@@ -56,30 +69,77 @@ def scoreboard_layout(models: int, outcomes: int) -> Layout:
     }
 
 
-class Scoreboard(Stateful):
-    """Keeps the score of models in configuration order. `observed` says what each observes."""
+class Comparison(NamedTuple):
+    """How far one model is ahead of another, over the trades that both saw."""
 
-    def __init__(self, observed: Sequence[object], outcomes: int) -> None:
-        models = len(observed)
+    lead: float  # in nats; NaN while either is faulty
+    error: float  # numerical, as one sd
+    of_scores: bool  # whether it is between their log scores rather than their evidences
+
+
+class Scoreboard(Stateful):
+    """Keeps the score of models in configuration order."""
+
+    def __init__(self, contestants: Sequence[Model], outcomes: int) -> None:
+        models, observed = len(contestants), [(each.observes, each.bar_size) for each in contestants]
         self.pairs = [(a, b) for a, b in combinations(range(models), 2) if observed[a] == observed[b]]
-        self._pairs = np.array(self.pairs, dtype=np.int64).reshape(-1, 2)
+        self._pairs: Integers = np.array(self.pairs, dtype=np.int64).reshape(-1, 2)
+        gaps = [contestants[a].given ^ contestants[b].given for a, b in self.pairs]
+        # (has_sizes, pairs): a feed without sizes gives none to the model that asks for them.
+        unlike = [[bool(gap - lacking) for gap in gaps] for lacking in ({SIZE}, set())]
+        self._unlike: Flags = np.array(unlike, dtype=bool)
+        self.has_sizes = False
         self.totals = np.zeros((models + 2, len(_TOTALS)))
         self.blend = equal_blend(models)
         self.published = np.zeros((models + 2, outcomes))  # the forecasts waiting for their outcome
         self.published[-1, outcomes // 2] = 1.0
-        self.log_evidence = np.zeros(models)
+        self.log_evidence, self.log_evidence_error = np.zeros(models), np.zeros(models)
         # Summed apart from the evidences, so that each covers only the trades that both models saw.
-        self.log_bayes_factors = np.zeros((models, models))
+        self.log_bayes_factors: Floats = np.zeros((models, models))
+        self.head_starts: Floats = np.zeros((models, models))  # in log score, when the later model started
 
     def layout(self) -> Layout:
         return scoreboard_layout(len(self.log_evidence), self.published.shape[1])
 
-    def score(self, sheet: Sheet, first_seq: int, unpublished: int) -> None:
-        """Complete the sheet. Its first `unpublished` trades count as evidence, but had no forecast."""
+    @property
+    def log_scores(self) -> Floats:
+        """Each model's running log score."""
+        return self.totals[1:-1, LOG_SCORE]
+
+    def score(self, sheet: Sheet, runs: Sequence[Trades], unpublished: int) -> None:
+        """Complete the runs' sheet. Its first `unpublished` trades count as evidence, but had no forecast."""
+        first_seq, pairs = runs[0].first_seq, self._pairs
         by_trade = (sheet.log_evidence, sheet.since, sheet.log_bayes_factors)
-        _add_evidence(first_seq, *by_trade, self._pairs, self.log_evidence, self.log_bayes_factors)
+        _add_evidence(first_seq, *by_trade, pairs, self.log_evidence, self.log_bayes_factors)
+        _carry_errors(sheet.log_evidence_error, self.log_evidence_error)
         forecasts = (sheet.outcome, sheet.opens_session, sheet.forecast, sheet.log_score)
         _add_scores(*forecasts, unpublished, self.totals, self.published, self.blend)
+        by_trade, first_sized = (
+            (sheet.log_score, sheet.since, sheet.log_bayes_factors),
+            self._first_sized(runs),
+        )
+        _compare_scores(first_seq, *by_trade, unpublished, first_sized, pairs, self._unlike, self.head_starts)
+
+    def _first_sized(self, runs: Sequence[Trades]) -> int:
+        """Return the row from which the feed has had sizes. Until then their covariate is always 0."""
+        row = 0
+        for run in () if self.has_sizes else runs:
+            sized = run.series("log_size").nonzero()[0]
+            if len(sized):
+                self.has_sizes = True
+                return row + int(sized[0])
+            row += len(run)
+        return row
+
+    def comparisons(self) -> list[Comparison]:
+        """Return what was last published for each pair."""
+        found = []
+        for (a, b), unlike in zip(self.pairs, self._unlike[int(self.has_sizes)].tolist(), strict=True):
+            lead = self.log_bayes_factors[a, b]
+            if unlike and not math.isnan(lead):
+                lead = self.log_scores[a] - self.log_scores[b] - self.head_starts[a, b]
+            found.append(Comparison(float(lead), math.hypot(*self.log_evidence_error[[a, b]]), unlike))
+        return found
 
     def inherit(self, saved: State, kept: dict[int, int]) -> None:
         """Take over from a scoreboard with other models. `kept` maps places here to places there."""
@@ -89,7 +149,11 @@ class Scoreboard(Stateful):
         if saved["published"].shape[1] == self.published.shape[1]:
             self.published[rows] = saved["published"][saved_rows]
         self.log_evidence[here] = saved["log_evidence"][there]
+        self.log_evidence_error[here] = saved["log_evidence_error"][there]
         self.log_bayes_factors[np.ix_(here, here)] = saved["log_bayes_factors"][np.ix_(there, there)]
+        self.head_starts[:] = np.subtract.outer(self.log_scores, self.log_scores)
+        self.head_starts[np.ix_(here, here)] = saved["head_starts"][np.ix_(there, there)]
+        self.has_sizes = saved["has_sizes"]
         # With another set of models the weights are learned again, which takes a few hundred trades.
         if len(kept) == len(saved["log_evidence"]) == len(self.log_evidence):
             former = saved["blend"]
@@ -138,6 +202,38 @@ def _add_evidence(
             if not math.isnan(evidence[row, model]):
                 evidence_now[model] += evidence[row, model]
             evidence[row, model] = evidence_now[model]
+
+
+@exact_kernel
+def _carry_errors(errors: Floats, errors_now: Floats) -> None:
+    for row in range(len(errors)):
+        for model in range(len(errors_now)):
+            if not math.isnan(errors[row, model]):
+                errors_now[model] = significant(errors[row, model], 6)
+            errors[row, model] = errors_now[model]
+
+
+@exact_kernel
+def _compare_scores(
+    first_seq: int,
+    log_scores: Floats,
+    since: Integers,
+    factors: Floats,
+    unpublished: int,
+    first_sized: int,
+    pairs: Integers,
+    unlike: Flags,
+    head_starts: Floats,
+) -> None:
+    """Put the difference of their log scores in place of the Bayes factor of each pair that is `unlike`."""
+    for row in range(unpublished, len(factors)):
+        for pair in range(len(pairs)):
+            a, b = pairs[pair, 0], pairs[pair, 1]
+            lead = log_scores[row, a + 1] - log_scores[row, b + 1]
+            if max(since[row, a], since[row, b]) == first_seq + row:
+                head_starts[a, b], head_starts[b, a] = lead, -lead
+            if unlike[int(row >= first_sized), pair] and not math.isnan(factors[row, pair]):
+                factors[row, pair] = lead - head_starts[a, b]
 
 
 @exact_kernel

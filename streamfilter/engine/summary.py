@@ -11,6 +11,7 @@ from streamfilter.engine import scoreboard as board
 from streamfilter.engine.member import Member, rounded_parameters
 from streamfilter.engine.symbol import SymbolEngine
 from streamfilter.models.base import Health
+from streamfilter.models.given import SIZE
 from streamfilter.numerics.compile import Floats
 
 # Kass and Raftery (1995), as in table 1 of Scott and Zeng: each wording holds from this Bayes factor up.
@@ -20,11 +21,20 @@ EVIDENCE_SCALE = (
     (20, "strong"),
     (150, "decisive"),
 )
+INCONCLUSIVE = "inconclusive"
+ERRORS_TO_SURVIVE = 2
+MOST_DRIFT = 1.0  # posterior sds, beyond which a model's numbers are doubtful
 
 
-def evidence_wording(log_bayes_factor: float) -> str:
-    """Return the strength of the evidence, for whichever model it favours."""
-    return [wording for start, wording in EVIDENCE_SCALE if abs(log_bayes_factor) >= math.log(start)][-1]
+def evidence_wording(log_bayes_factor: float, error: float = 0.0) -> str:
+    """Return the strength of the evidence for whichever model it favours, less what its error may explain."""
+
+    def wording(size: float) -> str:
+        return [words for start, words in EVIDENCE_SCALE if max(size, 0) >= math.log(start)][-1]
+
+    least, most = (wording(abs(log_bayes_factor) + sign * ERRORS_TO_SURVIVE * error) for sign in (-1, 1))
+    # That the evidence is slight is a verdict too.
+    return INCONCLUSIVE if least == wording(0) != most else least
 
 
 def summarise(engine: SymbolEngine) -> dict[str, Any]:
@@ -34,11 +44,16 @@ def summarise(engine: SymbolEngine) -> dict[str, Any]:
     if not engine.started:
         return summary | {"log_score": 0.0, "models": {}, "bayes_factors": {}}
     members, scoreboard = engine.models.members, engine.models.scoreboard
-    names, totals = list(members), scoreboard.totals
+    totals = scoreboard.totals
+    forgets = math.isfinite(engine.settings.memory)
+    lacking = set() if scoreboard.has_sizes else {SIZE}
     models = {
         name: {
             "observes": member.model.observes,
+            "given": sorted(member.model.given - lacking),
             "log_evidence": float(scoreboard.log_evidence[index]),
+            "log_evidence_error": float(scoreboard.log_evidence_error[index]),
+            "evidence_kind": "prequential_score" if forgets else "marginal_likelihood",
             "log_score": float(totals[index + 1, board.LOG_SCORE]),
             "parameters": {},
             "scores": _scores(totals[index + 1]),
@@ -50,9 +65,9 @@ def summarise(engine: SymbolEngine) -> dict[str, Any]:
         for index, (name, member) in enumerate(members.items())
     }
     factors = {
-        pair: {"log": value, "favours": names[a if value >= 0 else b], "evidence": evidence_wording(value)}
-        for pair, (a, b) in zip(engine.models.pairs, scoreboard.pairs, strict=True)
-        if math.isfinite(value := float(scoreboard.log_bayes_factors[a, b]))
+        pair: _verdict(pair, comparison, forgets)
+        for pair, comparison in zip(engine.models.pairs, scoreboard.comparisons(), strict=True)
+        if math.isfinite(comparison.lead)
     }
     return summary | {
         "log_score": float(totals[0, board.LOG_SCORE]),
@@ -60,6 +75,18 @@ def summarise(engine: SymbolEngine) -> dict[str, Any]:
         "no_change_scores": _scores(totals[-1]) | {"log_loss": None},  # it is infinite
         "models": models,
         "bayes_factors": factors,
+    }
+
+
+def _verdict(pair: str, comparison: board.Comparison, forgets: bool) -> dict[str, Any]:
+    lead, error, of_scores = comparison
+    first, second = pair.split("/")
+    return {
+        "log": lead,
+        "error": error,
+        "kind": "log_score" if of_scores else "prequential_score" if forgets else "bayes_factor",
+        "favours": first if lead >= 0 else second,
+        "evidence": evidence_wording(lead, error),
     }
 
 

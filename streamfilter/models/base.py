@@ -34,6 +34,7 @@ class Update(NamedTuple):
     state: Floats | None = None  # (trades, len(state_names), 2): means and sds
     bar_forecast: Floats | None = None  # (trades, 2 × bar_size + 1)
     evidence_error: Floats | None = None  # (trades,) one sd of numerical error in the log evidence so far
+    bar_change: Floats | None = None  # (trades,) of the bar that the trade completes, or else NaN
 
 
 class Health(NamedTuple):
@@ -51,8 +52,10 @@ class Health(NamedTuple):
 class Model(Stateful, ABC):
     """One model of one symbol. Its results must not depend on how trades are split into runs."""
 
-    observes: str = "change"  # models get a Bayes factor when this and `bar_size` are equal
+    observes: str = "change"  # models are compared when this and `bar_size` are equal
     bar_size: int = 0
+    # What `log_predictive` is told of the trade that it explains, such as its "wait" or "size".
+    given: frozenset[str] = frozenset()
     state_names: tuple[str, ...] = ()
 
     @abstractmethod
@@ -164,6 +167,14 @@ class ModelSettings(Section, frozen=True, kw_only=True):
     def submodels(self, bins: tuple[int, ...]) -> list[Submodel]:
         """Return the independent likelihoods that a batch fit estimates."""
         raise SettingsError(f"models of kind {self.kind!r} have no batch fit; `replay` gives their posterior")
+
+    def pinned(self, bins: tuple[int, ...], values: Mapping[str, float]) -> ModelSettings | None:
+        """Return the settings of this model with its parameters held at these values, if they can be."""
+        return None
+
+    def fitted_values(self, bins: tuple[int, ...], price: float) -> dict[str, float]:
+        """Return the parameters at the centre of the fitted prior, for a symbol that trades near `price`."""
+        return {}
 
     def state_bytes(self, bins: tuple[int, ...]) -> int:
         """Return about how large the model's state can grow, without building it."""

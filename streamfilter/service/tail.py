@@ -78,12 +78,12 @@ async def _follow(
 def table_of(latest: Mapping[str, Estimate], height: int) -> Table:
     """Return the table of as many symbols as fit the screen, the busiest if not all."""
     busiest = sorted(latest.values(), key=lambda each: -each.seq)[: max(1, height - _TABLE_MARGIN)]
-    # Each model against the next: the other factors are sums of these.
+    # Each model against the next, since there is no room for every pair.
     chain: dict[str, str] = {}
     for pair in (pair for each in busiest for pair in each.log_bayes_factors):
         chain.setdefault(pair.partition("/")[0], pair)
     pairs = list(chain.values())[:_MAX_PAIRS]
-    caption = "down, same, up: the next price" + ("; a/b: log Bayes factor" if pairs else "")
+    caption = "down, same, up: the next price" + ("; a/b: lead of a, in nats" if pairs else "")
     if len(busiest) < len(latest):
         caption += f"; {len(latest) - len(busiest):,} more symbols"
     headings = ("symbol", "trades", "price", "value", "± sd", "down", "same", "up", *pairs)

@@ -166,3 +166,17 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: streamfilter, model: ads}
             exp_annotations: {summary: "The particles of ads have almost stopped moving."}
+
+  - name: StreamfilterDrift
+    interval: 1m
+    input_series:
+      - {series: 'streamfilter_drift_sds{job="streamfilter",instance="a",model="op"}', values: 0.9x10 1.2x10}
+      - {series: 'streamfilter_drift_sds{job="streamfilter",instance="b",model="op"}', values: 0x21}
+      - {series: 'streamfilter_drift_sds{job="streamfilter",instance="a",model="fm"}', values: 1x21}
+    alert_rule_test:
+      - {alertname: StreamfilterDrift, eval_time: 13m, exp_alerts: []}
+      - alertname: StreamfilterDrift
+        eval_time: 17m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: streamfilter, model: op}
+            exp_annotations: {summary: "The model op cannot follow the drift of its parameters."}

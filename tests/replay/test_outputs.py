@@ -35,7 +35,11 @@ def flattened(message):
     }.items():
         forecast = entry["forecast"] or []
         row |= {f"{prefix}forecast[{k - len(forecast) // 2}]": p for k, p in enumerate(forecast)}
-        row |= {prefix + key: entry[key] for key in ("log_evidence", "log_score") if key in entry}
+        row |= {
+            prefix + key: entry[key]
+            for key in ("log_evidence", "log_evidence_error", "log_score")
+            if key in entry
+        }
         for group in ("state", "parameters"):
             for name, moments in entry.get(group, {}).items():
                 row |= {f"{prefix}{group}.{name}.{key}": value for key, value in moments.items()}
@@ -157,11 +161,32 @@ def test_the_closing_table_shows_the_summarys_own_numbers(toy):
     symbol = read_json("summary.json")["symbols"]["A"]
     assert f"{symbol['models']['toy']['scores']['log_loss']:.4f}" == rows["toy"][1]
     assert f"{symbol['no_change_scores']['brier']:.4f}" in rows["(no change)"]
-    assert rows["counts/toy"][1:] == [
+    assert next(row for row in rows.values() if row[:1] == ["counts/toy"])[1:] == [
         f"{symbol['bayes_factors']['counts/toy']['log']:+.1f}",
+        "0.0",
+        *["prequential", "score"],
         "counts",
         "decisive",
     ]
+
+
+def test_the_closing_table_gives_no_verdict_that_the_error_could_reverse(toy):
+    Path("toy.toml").write_text(toys.SETTINGS + 'error = 2.0\ngiven = ["wait"]\n')
+    out = toy("day.csv", "--symbol", "A", "--summary", "summary.json").out
+    error = 2 * (read_json("summary.json")["symbols"]["A"]["trades"] - 1) ** 0.5
+    row = next(line.split() for line in out.splitlines() if line.startswith("counts/toy"))
+    assert row[2:] == [f"{error:.1f}", "log", "score", "-", "inconclusive"]
+
+
+@pytest.mark.parametrize(
+    ("memory", "drift", "said"),
+    [("inf", 0.0, []), ("1000", 0.9, []), ("inf", 0.9, ["approximates"]), ("1000", 1.1, ["drifted"])],
+)
+def test_a_note_names_a_model_that_drifts_or_no_longer_keeps_every_trade(toy, memory, drift, said):
+    Path("toy.toml").write_text(f"memory = {memory}{toys.SETTINGS}drift = {drift}\n")
+    notes = [line for line in toy("day.csv", "--quiet").err.splitlines() if "toy" in line]
+    assert [word for word in ("drifted", "approximates") if word in "".join(notes)] == said
+    assert all("A, B, C" in note for note in notes)
 
 
 @pytest.mark.parametrize("place", ["", "[symbols.A]\n"])

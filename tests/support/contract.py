@@ -24,6 +24,7 @@ _ESTIMATE = {
 _MODEL = {
     "observes": (str,),
     "log_evidence": _NUMBER,
+    "log_evidence_error": _NUMBER,
     "log_score": _NUMBER,
     "forecast": (list,),
     "state": (dict,),
@@ -116,6 +117,7 @@ def _check_model(model, seq, bins, parameters_every):
     _check_fields(model, _MODEL, _MODEL_OPTIONAL)
     _require(model["observes"] in _OBSERVABLE, "a model observes something unknown")
     _require(0 <= model.get("since", 0) <= seq, "since is not an earlier seq")
+    _require(model["log_evidence_error"] >= 0, "an error is negative")
     _check_forecast(model["forecast"], bins)
     for posterior in (*model["state"].values(), *model.get("parameters", {}).values()):
         _check_fields(posterior, _POSTERIOR)
@@ -155,8 +157,8 @@ def _check_bayes_factors(now):
         if "since" not in a and "since" not in b:
             # The three sums are rounded apart at each trade.
             rounding = 1e-9 * (1 + abs(a["log_evidence"]) + abs(b["log_evidence"]))
-            difference = a["log_evidence"] - b["log_evidence"]
-            _require(abs(factor - difference) <= rounding, f"{pair} is not the difference of the evidences")
+            agrees = any(abs(factor - a[key] + b[key]) <= rounding for key in ("log_evidence", "log_score"))
+            _require(agrees, f"{pair} is the difference neither of the evidences nor of the log scores")
     _require(not unexplained, f"the Bayes factors {list(unexplained)} compare no two models of the same data")
 
 

@@ -18,7 +18,7 @@ class Toy(Frequencies):
 
     def __init__(self, outcomes, settings):
         super().__init__(outcomes, settings.concentration)
-        self.settings = settings
+        self.settings, self.given = settings, frozenset(settings.given)
 
     def update(self, trades):
         seqs = range(trades.first_seq, trades.first_seq + len(trades))
@@ -32,14 +32,19 @@ class Toy(Frequencies):
         )
         counts = np.cumsum(np.vstack([self.counts, seen]), axis=0)
         self.counts, shares = counts[-1].copy(), counts / counts.sum(axis=1, keepdims=True)
-        return Update((seen * np.log(shares[:-1])).sum(axis=1), shares[1:], state)
+        # What a model is given lets it explain a trade better than it forecast it.
+        log_predictive = (seen * np.log(shares[:-1])).sum(axis=1) + 0.01 * len(self.given)
+        error = self.settings.error * np.sqrt(seqs) if self.settings.error else None
+        return Update(log_predictive, shares[1:], state, evidence_error=error)
 
     def parameters(self):
         late = {"<i>late</i>": Posterior(1.0, 0.5)} if self.counts.sum() > 2500 else {}
         return super().parameters() | late
 
     def health(self):
-        return Health(ess=0.5, acceptance=0.25)
+        return Health(
+            ess=0.5, acceptance=0.25, drift=self.settings.drift, approximate=self.settings.drift > 0
+        )
 
 
 class ToySettings(ModelSettings, frozen=True, kw_only=True):
@@ -47,6 +52,9 @@ class ToySettings(ModelSettings, frozen=True, kw_only=True):
     fails_at: int = -1
     dies_at: int = -1
     needs: tuple[str, ...] = ()
+    given: tuple[str, ...] = ()
+    error: float = 0.0  # that each trade adds to the evidence, as an sd
+    drift: float = 0.0
 
     def build(self, context):
         return Toy(context.outcomes, self)

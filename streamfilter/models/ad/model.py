@@ -110,6 +110,7 @@ class AdModel(Model):
 
     def __init__(self, factors: list[Factor]) -> None:
         self._factors = factors
+        self.given = frozenset(name for factor in factors for name in factor.given)
         self.state_names = latent_names([factor.plan for factor in factors])
 
     def layout(self) -> Layout:

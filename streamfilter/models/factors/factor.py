@@ -17,6 +17,7 @@ from streamfilter.models.base import Context, FittedPrior, Section, Submodel
 from streamfilter.models.factors.latent import LatentLikelihood
 from streamfilter.models.factors.logit import LogitLikelihood
 from streamfilter.models.factors.rich import RICH, RICH_PRIOR_SD, SPARSE
+from streamfilter.models.given import given_by
 from streamfilter.models.ibis_model import (
     FREEDOM,
     NAMED_PRIOR_SD,
@@ -186,6 +187,7 @@ class Factor(Stateful):
     def __init__(self, plan: FactorPlan, ibis: Ibis) -> None:
         self.plan, self.ibis = plan, ibis
         self._design = plan.design()
+        self.given = given_by(self._design)
         self._seen = -1
         self._failure: Exception | None = None
         self._posteriors: dict[str, Posterior] | None = None

@@ -17,6 +17,7 @@ from streamfilter.models.fm.hedge import SHARES
 from streamfilter.models.fm.history import History
 from streamfilter.models.fm.options import FmOptions
 from streamfilter.models.fm.recursion import STATE_NAMES, advance
+from streamfilter.models.given import WAIT
 from streamfilter.numerics.compile import Floats, Singles, single_threaded
 from streamfilter.state.layout import Array, Buffer, Layout, Record, State, UpTo
 from streamfilter.state.stateful import Part
@@ -47,6 +48,7 @@ class FmModel(Model):
 
     def __init__(self, settings: FmOptions, context: Context) -> None:
         self.observes = "price" if settings.intensity == "none" else "price_and_time"
+        self.given = frozenset([WAIT] if settings.intensity == "none" else [])
         self._settings, self._memory = settings, context.memory
         moves = move_table(settings.clustering)
         classes = class_table(settings.clustering, settings.fixed)

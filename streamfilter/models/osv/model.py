@@ -15,6 +15,7 @@ from streamfilter.inference.priors import Parameter, Prior, Space
 from streamfilter.messages import Posterior
 from streamfilter.models.base import Context, Health, Model, Submodel, Update
 from streamfilter.models.factors.compose import scenario_weight
+from streamfilter.models.given import given_by
 from streamfilter.models.ibis_model import (
     FREEDOM,
     NAMED_PRIOR_SD,
@@ -142,6 +143,7 @@ class OsvModel(Model):
 
     def __init__(self, design: Design, ibis: Ibis, bins: int) -> None:
         self._design, self.ibis, self._bins = design, ibis, bins
+        self.given = given_by(design)
 
     def layout(self) -> Layout:
         return {"ibis": Part(self.ibis)}

@@ -21,6 +21,7 @@ from streamfilter.models.base import Context, Health, Model, Submodel, Update
 from streamfilter.models.factors.compose import compose
 from streamfilter.models.factors.factor import DIRECTION, Factor, FactorPlan, FactorSettings
 from streamfilter.models.factors.simulator import FactorSimulator
+from streamfilter.models.given import given_by
 from streamfilter.models.ibis_model import (
     NAMED_PRIOR_SD,
     PAPER_COVARIATES,
@@ -146,6 +147,7 @@ class ProbitModel(Model):
 
     def __init__(self, design: Design, sizes: Ibis, direction: Factor, autoregressive: bool) -> None:
         self._design, self.sizes, self.direction = design, sizes, direction
+        self.given = given_by(design) | direction.given
         self.state_names = ("latent",) if autoregressive else ()
 
     def layout(self) -> Layout:

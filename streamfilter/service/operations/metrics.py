@@ -13,6 +13,7 @@ from prometheus_client.utils import floatToGoString
 
 from streamfilter.config.service import ServiceSettings
 from streamfilter.engine.results import Result
+from streamfilter.engine.summary import MOST_DRIFT
 from streamfilter.messages import Estimate
 from streamfilter.models.base import Health
 from streamfilter.service import logs
@@ -166,10 +167,16 @@ class Metrics:
         for run in result.runs:
             for track in (track for track in run.tracks if track.health):
                 now = track.health[max(track.health)]
-                before = status.health.get((run.symbol, track.name), now)
-                status.health[run.symbol, track.name] = now
-                for name, counter in self._events.items():
-                    counter.labels(track.name).inc(max(0, getattr(now, name) - getattr(before, name)))
+                self._count_health(status, run.symbol, track.name, now)
+
+    def _count_health(self, status: PartitionStatus, symbol: str, model: str, now: Health) -> None:
+        before = status.health.get((symbol, model), now._replace(drift=0.0))
+        status.health[symbol, model] = now
+        for name, counter in self._events.items():
+            counter.labels(model).inc(max(0, getattr(now, name) - getattr(before, name)))
+        if before.drift <= MOST_DRIFT < now.drift:
+            message = "A model's parameters have drifted further than it can follow"
+            logs.warning("drift", message, symbol=symbol, model=model, sds=round(now.drift, 2))
 
     def report(self, with_metrics: bool) -> Report:
         """Return what the endpoints show."""
@@ -237,17 +244,32 @@ def _model_gauges(healths: list[tuple[tuple[str, str], Health]]) -> Iterator[Met
             gauge.add_metric([model, "min"], min(own))
             gauge.add_metric([model, "mean"], sum(own) / len(own))
         yield gauge
+    yield from _doubt_gauges(healths)
+
+
+def _doubt_gauges(healths: list[tuple[tuple[str, str], Health]]) -> list[Metric]:
+    drift = _gauge("drift_sds", "Drift that the method has not followed, for the worst symbol", "model")
+    approximate = _gauge("approximate_symbols", "Symbols with trades replaced by a summary", "model")
+    by_model: dict[str, list[Health]] = {}
+    for (_, model), health in healths:
+        by_model.setdefault(model, []).append(health)
+    for model, own in by_model.items():
+        drift.add_metric([model], max(each.drift for each in own))
+        approximate.add_metric([model], sum(each.approximate for each in own))
+    return [drift, approximate]
 
 
 def _symbol_gauges(estimates: list[Estimate]) -> list[Metric]:
     price = _gauge("price", "The last trade's price", "symbol")
     value = _gauge("value", "Posterior mean of the value", "symbol", "model")
-    factor = _gauge("log_bayes_factor", "Running log Bayes factor", "symbol", "pair")
+    error = _gauge("log_evidence_error", "Numerical error of the log evidence, as one sd", "symbol", "model")
+    factor = _gauge("log_bayes_factor", "Running lead in log evidence, or in log score", "symbol", "pair")
     for estimate in {each.symbol: each for each in estimates}.values():
         price.add_metric([estimate.symbol], estimate.price)
         for name, model in estimate.models.items():
+            error.add_metric([estimate.symbol, name], model.log_evidence_error)
             if "value" in model.state:
                 value.add_metric([estimate.symbol, name], model.state["value"].mean)
         for pair, log_factor in estimate.log_bayes_factors.items():
             factor.add_metric([estimate.symbol, pair], log_factor)
-    return [price, value, factor]
+    return [price, value, error, factor]

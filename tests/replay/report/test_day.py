@@ -10,12 +10,13 @@ from tests.support.browser import evaluate
 PANELS = {
     "Trades, and the filtered value with its 95% band",
     "Cumulative log score against a baseline",
-    "Running log Bayes factors",
+    "Running lead in each pair",
     "toy: volatility",
     "Will the price move?",
     "no_change",
     "<i>late</i>",
     "Effective share of the particles",
+    "Drift that was not followed",
     "Share of the trades",
 }
 
@@ -37,7 +38,7 @@ def test_every_panel_draws_offline_and_the_timelines_zoom_together(toy):
         const hour = ["2024-01-02 10:00", "2024-01-02 11:00"];
         await Plotly.relayout(chart("Trades, and"), { "xaxis.range": hour });
         await settled();
-        seen.zoomed = chart("Running log").layout.xaxis.range;
+        seen.zoomed = chart("Running lead").layout.xaxis.range;
         for (const type of ["mousedown", "mouseup", "mousedown", "mouseup"]) {
           const target = chart("Trades, and").querySelector(".nsewdrag");
           const { x: left, y: top } = target.getBoundingClientRect();
@@ -45,10 +46,10 @@ def test_every_panel_draws_offline_and_the_timelines_zoom_together(toy):
           target.dispatchEvent(new MouseEvent(type, at));
         }
         await settled();
-        seen.doubleClicked = chart("Running log").layout.xaxis.range;
+        seen.doubleClicked = chart("Running lead").layout.xaxis.range;
         Object.assign(all("select")[0], { value: "trades" }).dispatchEvent(new Event("change"));
         await settled();
-        return { ...seen, byTrade: chart("Running log").layout.xaxis.range };
+        return { ...seen, byTrade: chart("Running lead").layout.xaxis.range };
         """,
     )
     assert set(seen["titles"]) >= PANELS

@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamfilter.state.layout import State
-from streamfilter.state.migrations.format_1 import counts, fm, ibis, tape
+from streamfilter.state.migrations.format_1 import counts, fm, ibis, scoreboard, tape
 
 _MODELS = {
     "counts": counts.upgrade,
@@ -14,11 +14,12 @@ _MODELS = {
 
 def upgrade(state: State) -> State:
     """Return a symbol's state in format 2."""
-    models = None if state["panel"] is None else _model_set(state["panel"])
-    return {"symbol": state["symbol"], "tape": tape.upgrade(state["tape"]), "models": models}
+    upgraded = tape.upgrade(state["tape"])
+    models = None if state["panel"] is None else _model_set(state["panel"], upgraded)
+    return {"symbol": state["symbol"], "tape": upgraded, "models": models}
 
 
-def _model_set(panel: State) -> State:
+def _model_set(panel: State, upgraded_tape: State) -> State:
     return {
         "bins": np.array(panel["bins"], dtype=np.int64),
         # The defaults of the release that wrote format 1 are known, so none need be stored.
@@ -26,23 +27,10 @@ def _model_set(panel: State) -> State:
             name: entry | {"defaults": {}, "state": None if entry["faulty"] else _model(entry)}
             for name, entry in panel["models"].items()
         },
-        "scoreboard": _scoreboard(panel["board"]),
+        "scoreboard": scoreboard.upgrade(panel, upgraded_tape),
     }
 
 
 def _model(entry: State) -> State:
     upgrade_model = _MODELS.get(entry["settings"]["kind"], dict)  # a user's model is stored as it was
     return upgrade_model(entry["state"])
-
-
-def _scoreboard(board: State) -> State:
-    pool, credence, weights = board["blend"]
-    return {
-        **{name: board[name] for name in ("totals", "published", "log_evidence", "log_bayes_factors")},
-        "blend": {
-            "pool": pool[:-1],
-            "squared_gradients": pool[-1:],
-            "credence": credence,
-            "weights": weights[:-1],
-        },
-    }

@@ -1,0 +1,43 @@
+"""What a replay says at its end about models whose numbers are not all that they seem."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from streamfilter.engine.summary import MOST_DRIFT
+
+_SYMBOLS_NAMED = 5
+
+# When each applies to a model's entry in the summary, and what it says.
+_CAUTIONS: tuple[tuple[Callable[[dict[str, Any]], bool], str], ...] = (
+    (
+        lambda model: model["health"]["drift"] > MOST_DRIFT,
+        "the parameters of {model} have drifted further than its method can follow for {symbols}, so its "
+        "posterior and evidence are doubtful; a shorter memory follows a changing market better",
+    ),
+    (
+        # A model that forgets is meant to summarise.
+        lambda model: model["health"]["approximate"] and model["evidence_kind"] == "marginal_likelihood",
+        "the model {model} has replaced old trades of {symbols} by a summary, so it only approximates the "
+        "static posterior; raise max_state_mb to keep them",
+    ),
+)
+
+
+def cautions(symbols: dict[str, Any]) -> Iterator[str]:
+    """Yield a line for each model and doubt, from the symbols' summaries."""
+    for applies, text in _CAUTIONS:
+        symbols_of = defaultdict(list)
+        for symbol, own in sorted(symbols.items()):
+            for name, model in own["models"].items():
+                if applies(model):
+                    symbols_of[name].append(symbol)
+        for name, affected in symbols_of.items():
+            yield text.format(model=name, symbols=name_or_count(affected))
+
+
+def name_or_count(symbols: Sequence[str]) -> str:
+    """Return the symbols' names, or their number if they are many."""
+    return ", ".join(symbols) if len(symbols) <= _SYMBOLS_NAMED else f"{len(symbols):,} symbols"
