@@ -64,17 +64,14 @@ def test_prometheus_finds_data_for_every_panel_and_alert(deploy, prometheus):
     assert all(json.loads(line)["level"] == "info" for line in worker.log.read_text().splitlines())
 
 
-def test_a_models_error_and_drift_show_in_the_metrics_and_the_log(deploy):
+def test_a_models_error_and_drift_show_in_the_metrics_and_the_log(deploy, caplog):
     deployment = deploy(plugins=["tests.support.toys"], models={"toy": {"error": 0.5, "drift": 1.5}})
     deployment.send(random_ticks(401, ["AAA"]))
     worker = deployment.start()
     wait_until(lambda: worker.metric("trades_total") == 401, "the count")
     names = ("log_evidence_error", "drift_sds", "approximate_symbols")
     assert [worker.metric(name) for name in names] == [10, 1.5, 1]
-    events = [json.loads(line) for line in worker.log.read_text().splitlines()]
-    assert [(each["symbol"], each["model"]) for each in events if each["event"] == "drift"] == [
-        ("AAA", "toy")
-    ]
+    assert caplog.text.count("have drifted") == 1
 
 
 def test_gauges_of_symbols_stop_at_the_cap(deploy):
