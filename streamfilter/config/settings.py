@@ -39,7 +39,7 @@ class SymbolSettings(Section, frozen=True, kw_only=True):
     ] = 60.0
     drop_conditions: Annotated[
         str, Meta(pattern="^[0-9A-Za-z]*$", description="TAQ sale conditions whose prints are rejected")
-    ] = "BCGHLMNPQRUVWZ479"
+    ] = "CGHMNPQRUVWZ479"
     tick_size: Annotated[
         Annotated[float, Meta(ge=1e-15, le=1e9)] | None,
         Meta(description="Otherwise that stated by the ticks, or else inferred from their prices"),

@@ -36,6 +36,36 @@ def test_prints_between_the_ticks_do_not_refine_the_grid(tick_size, share, step)
     assert set(tick_sizes((random_walk(4000, tick_size) + offsets).round(6))[300:]) == {tick_size}
 
 
+@pytest.mark.parametrize("tick_size", [0.001, 0.005, 0.01, 0.05, 0.25])
+@pytest.mark.parametrize("seed", range(3))
+def test_midpoint_prints_do_not_make_the_tick_size_flicker(tick_size, seed):
+    shares = np.full(4000, 0.04)
+    shares[2000:2040] = 0.5
+    midpoints = np.random.default_rng(seed + 10).random(4000) < shares
+    prices = (random_walk(4000, tick_size, seed=seed) + midpoints * tick_size / 2).round(8)
+    assert set(tick_sizes(prices)[300:]) == {tick_size}
+
+
+def test_a_half_cent_tick_is_found_among_sub_penny_prints():
+    generator = np.random.default_rng(5)
+    offsets = 1e-4 * generator.integers(1, 50, 4000) * (generator.random(4000) < 0.2)
+    assert set(tick_sizes((random_walk(4000, 0.005) + offsets).round(6))[500:]) == {0.005}
+
+
+@pytest.mark.parametrize(("edge", "unit"), [(100, 0.01), (2000, 1), (5, 0.001)])
+def test_each_price_band_has_its_own_tick_size(edge, unit):
+    wave = np.rint(12 * np.sin(np.arange(1500) / 40)) + np.random.default_rng(6).integers(-1, 2, 1500)
+    sizes = np.array(tick_sizes((edge + wave * np.where(wave < 0, 2, 5) * unit).round(8))[200:])
+    assert set(sizes[wave[200:] < -2]) == {2 * unit}
+    assert set(sizes[wave[200:] > 2]) == {5 * unit}
+    assert set(sizes) == {2 * unit, 5 * unit}
+
+
+def test_prints_that_update_the_last_price_are_not_dropped():
+    ticks = columns([10.0] * 5, condition=["@", "@  L", "@  B", "@4 B", "@  W"])
+    assert run(ticks)[1] == {3: "condition", 4: "condition"}
+
+
 def test_clustering_on_even_eighths_does_not_coarsen_the_grid():
     eighths = np.rint(random_walk(6000, 1.0, 800))
     eighths += (eighths % 2) * (np.random.default_rng(4).random(6000) < 0.6)

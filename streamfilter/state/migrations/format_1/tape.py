@@ -4,6 +4,7 @@ import numpy as np
 
 from streamfilter.state.layout import State
 
+_CENT = 30  # its place among the candidate tick sizes
 _SPEEDS = ("fast", "medium", "slow")
 _SERIES = (
     *("active", "sign", "up", "change", "magnitude", "log_move", "signed_move"),
@@ -49,7 +50,12 @@ def _tick_size_finder(saved: State) -> State:
     counters = _named(saved["counters"], "trades", "fresh", "choice", "decided")
     numbers = _named(saved["numbers"], "stated", "cent_share", "newest", "older", "last_configured")
     seen = counters | numbers | {"decided": bool(counters["decided"])}
-    return {"seen": seen} | {name: saved[name] for name in ("fits", "fit_counts", "levels")}
+    # Format 1 kept the share of trades on one grid, the cent. The fresh prices stand in for the rest.
+    window = saved["fits"].shape[1]
+    shares = saved["fit_counts"][0] / max(min(counters["fresh"], window), 1)
+    shares[_CENT] = seen.pop("cent_share")
+    unchanged = {name: saved[name] for name in ("fits", "fit_counts", "levels")}
+    return {"seen": seen, "prices": np.zeros(window), "shares": shares} | unchanged
 
 
 def _scenarios(saved: State) -> State:
