@@ -20,6 +20,7 @@ def replay(
     outputs: Outputs = Outputs(),  # noqa: B008
     reading: ReadOptions = ReadOptions(),  # noqa: B008
     load_state: Annotated[Path | None, Parameter(group="Models")] = None,
+    frozen: Annotated[bool, Parameter(group="Models", negative=())] = False,
     jobs: int = 1,
     quiet: Annotated[bool, Parameter(negative=())] = False,
 ) -> None:
@@ -31,6 +32,8 @@ def replay(
         Files, folders or globs of trades; - is standard input.
     load_state
         Carry on from a file that --save-state wrote.
+    frozen
+        Score these trades with the parameters held where --load-state or a fitted prior has them.
     jobs
         Spread the symbols over this many processes, at most one a core. The results are the same.
     quiet
@@ -42,6 +45,8 @@ def replay(
     outputs.spare([load_state], except_flag="--save-state")
     from replay.running.driver import ReplayRequest, run
 
-    run(
-        ReplayRequest(files, reading, configuration.load(reading.tick_size), outputs, load_state, jobs, quiet)
-    )
+    settings = configuration.load(reading.tick_size, frozen)
+    models = (model for own in (settings, *settings.symbols.values()) for model in own.models.values())
+    if settings.frozen and not load_state and not any(model.prior for model in models):
+        raise InputError("there is nothing to freeze; give --load-state, or a model with a fitted `prior`")
+    run(ReplayRequest(files, reading, settings, outputs, load_state, jobs, quiet))

@@ -82,13 +82,14 @@ class Configuration:
     seed: int | None = None
     """The seed of every random stream."""
 
-    def load(self, tick_size: float | None = None) -> Settings:
+    def load(self, tick_size: float | None = None, frozen: bool = False) -> Settings:
         """Return the settings. A tick size from a flag also beats those of single symbols."""
         from msgspec.structs import replace
 
         from streamfilter.config.loading import load_settings
 
-        settings = load_settings(self.config, preset=self.preset, seed=self.seed, tick_size=tick_size)
+        flags = {"preset": self.preset, "seed": self.seed, "tick_size": tick_size, "frozen": frozen or None}
+        settings = load_settings(self.config, **flags)
         if tick_size is None:
             return settings
         symbols = {name: replace(own, tick_size=tick_size) for name, own in settings.symbols.items()}

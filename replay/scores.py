@@ -22,6 +22,8 @@ _SCORES = {
     "specificity": ("spec.", ".1%"),
 }
 SCORE_HEADINGS = ("forecast", *(heading for heading, _ in _SCORES.values()), "weight")
+_OF_BARS = ("log_loss", "brier", "mse", "mae", "accuracy")
+BAR_HEADINGS = ("forecast of a bar", "bars", *(_SCORES[key][0] for key in _OF_BARS))
 PAIR_HEADINGS = ("pair", "lead", "± error", "by", "favours", "evidence")
 EVIDENCE_HEADINGS = ("model", "log evidence", "± error", "which is a", "of the", "given the trade's")
 # What a pair's lead may be the difference of: its name in a table, and what that means.
@@ -29,7 +31,7 @@ _KINDS = {
     "bayes_factor": ("Bayes factor", "the difference of the log marginal likelihoods"),
     "prequential_score": (
         "prequential score",
-        "the difference of the log evidences, which is a Bayes factor only with memory = inf",
+        "the difference of the log evidences, no Bayes factor since the parameters forget or are frozen",
     ),
     "log_score": (
         "log score",
@@ -65,6 +67,20 @@ def score_rows(symbol: dict[str, Any]) -> list[list[str]]:
     return [
         [name, *(number(scores[key], form) for key, (_, form) in _SCORES.items()), number(weight, ".0%")]
         for name, scores, weight in entries
+    ]
+
+
+def bar_rows(symbol: dict[str, Any]) -> list[list[str]]:
+    """Return each model of bars, and the forecast of no change over the same bars, under `BAR_HEADINGS`."""
+    entries = [
+        (name + suffix, model["bars"][key])
+        for name, model in symbol["models"].items()
+        if "bars" in model
+        for key, suffix in (("scores", ""), ("no_change_scores", " (no change)"))
+    ]
+    return [
+        [name, f"{scores['forecasts']:,}", *(number(scores[key], _SCORES[key][1]) for key in _OF_BARS)]
+        for name, scores in entries
     ]
 
 

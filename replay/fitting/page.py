@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from replay.fitting import table
+from replay.report.learning import marginal_chart
 from replay.report.page import Chart, PageSection, PageTable, Trace, View, render_page
 from replay.report.traces import colour, line
-from streamfilter.calibration.results import Fit, Marginal, SymbolFit, Volatility, arviz
+from streamfilter.calibration.results import Fit, SymbolFit, Volatility, arviz
 from streamfilter.numerics.compile import Floats
 
 _TRACE_POINTS, _PATH_POINTS, _DENSITY_POINTS = 500, 2000, 128
@@ -39,7 +40,11 @@ def _view(result: Fit, symbol: str, with_charts: bool) -> View:
 
 def _charts(fit: SymbolFit) -> list[PageSection]:
     if not fit.draws:
-        marginals = [_marginal(name, each) for name, each in fit.parameters.items() if each.values]
+        marginals = [
+            marginal_chart(name, np.array(each.values), np.array(each.probabilities), colour(0))
+            for name, each in fit.parameters.items()
+            if each.values
+        ]
         return [PageSection("Marginals on the lattice", marginals)]
     sections = []
     for title in fit.parts:
@@ -80,16 +85,6 @@ def _density(name: str, draws: Floats) -> Chart:
                 line(f"chain {index + 1}", grid.astype(np.float32), heights.astype(np.float32), colour(index))
             )
     return Chart(name, lines, _DENSITY, "density", "small")
-
-
-def _marginal(name: str, marginal: Marginal) -> Chart:
-    """Cells lie unevenly, so their probabilities are easiest to read when summed."""
-    below = line(
-        name, np.array(marginal.values), np.cumsum(marginal.probabilities or []), colour(0), shape="hv"
-    )
-    return Chart(
-        name, [below], _PLAIN | {"yaxis": {"tickformat": ".0%"}}, "probability up to each value", "third"
-    )
 
 
 def _path(path: Volatility) -> Chart:

@@ -10,7 +10,7 @@ import numpy as np
 
 from replay import scores
 from replay.reading.time.zones import find_zone
-from replay.report import forecasts, learning, market, quality
+from replay.report import breakdown, effects, forecasts, learning, market, quality
 from replay.report.page import PageSection, PageTable, View, render_page
 from replay.report.recording import MILLISECONDS, SEQ, Recording
 from streamfilter.numerics.compile import Floats
@@ -79,6 +79,8 @@ def _symbol_view(day: Day, name: str, recording: Recording) -> View:
         forecasts.evidence(recording, summary),
         market.volatility(recording),
         forecasts.calibration(recording),
+        breakdown.scores_in_detail(summary),
+        effects.covariate_effects(recording, summary),
         *learning.parameters(recording, summary),
         market.other_states(recording),
         learning.health(recording, summary, faults),

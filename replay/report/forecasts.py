@@ -28,7 +28,7 @@ def evidence(recording: Recording, summary: dict[str, Any]) -> PageSection:
         return PageSection("", [])
     note = "Of each next price change, as forecast before it. Lower is better for the first four."
     table = PageTable("Scores", scores.SCORE_HEADINGS, scores.score_rows(summary), note)
-    note = "The error is numerical, as one sd. An evidence is a prequential score when the parameters forget."
+    note = "The error is numerical, as one sd. Only parameters that never forget give a marginal likelihood."
     evidences = PageTable(
         "Evidence", scores.EVIDENCE_HEADINGS, scores.evidence_rows(summary), note, words_from=3
     )

@@ -49,7 +49,24 @@ def parameters(recording: Recording, summary: dict[str, Any]) -> list[PageSectio
             rows = np.vstack([paths.get(name, np.empty((0, 3))), (last_seq, posterior.mean, posterior.sd)])
             charts[name] = _parameter(name, posterior, rows, colour(index))
         sections += _fold(model, charts, final)
+        marginals = recording.marginals.get(model, {})
+        panels = [marginal_chart(name, *each, colour(index)) for name, each in marginals.items()]
+        sections.append(
+            PageSection(f"Marginal posteriors of {model}", panels, "On the lattice, at the last trade.")
+        )
     return sections
+
+
+def marginal_chart(name: str, values: Floats, probabilities: Floats, shade: str) -> Chart:
+    """Cells lie unevenly, so their probabilities are easiest to read when summed."""
+    below = line(
+        name, np.append(values[0], values), np.append(0, np.cumsum(probabilities)), shade, shape="hv"
+    )
+    layout = {
+        "yaxis": {"tickformat": ".0%", "hoverformat": ".1%"},
+        "xaxis": {"nticks": 4, "exponentformat": "e"},
+    }
+    return Chart(name, [below], layout, "probability up to each value", "small")
 
 
 def _parameter(name: str, final: Posterior, rows: Floats, shade: str) -> Chart:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +13,14 @@ from replay.report.forecast_skill import ForecastSkill
 from replay.report.thinning import RunningSums, Thinned
 from streamfilter.engine.results import EstimateRun, ModelTrack
 from streamfilter.engine.scoreboard import Sheet
+from streamfilter.models.base import ModelSettings
+from streamfilter.models.osv import OsvSettings
+from streamfilter.models.probit import ProbitSettings
 from streamfilter.numerics.compile import Floats
+from streamfilter.tape.covariates import Design
+from streamfilter.tape.trades import Trades
+
+OrdinalSettings = ProbitSettings | OsvSettings
 
 CLOSE_UP_TRADES = 150
 MAX_EVENTS = 200
@@ -22,6 +31,7 @@ SEQ, MILLISECONDS, PRICE, VALUE, VALUE_SD = range(5)
 SQUARED_CHANGES, OFF_GRID, SHARED_TIMES = range(3)
 
 _PRICE_BUCKETS, _PATH_BUCKETS, _STATE_BUCKETS, _PARAMETER_BUCKETS, _TALLY_BUCKETS = 2000, 600, 300, 200, 160
+_COVARIATE_BUCKETS = 2000
 
 
 class StatePath:
@@ -42,10 +52,23 @@ class StatePath:
         return ends[means[:, 0] > 0], mean / sound, sd / sound
 
 
+class CovariateSample(NamedTuple):
+    """The covariates of one model, at trades spread evenly over the run."""
+
+    settings: OrdinalSettings
+    design: Design
+    rows: Thinned
+
+    def add(self, trades: Trades) -> None:
+        rows = self.design.observed(trades, leading=1).astype(float)
+        rows[:, 0] = np.arange(trades.first_seq, trades.first_seq + len(trades))
+        self.rows.add(rows)
+
+
 class Recording:
     """Thinned series, each with the seq in its first column."""
 
-    def __init__(self) -> None:
+    def __init__(self, models: Mapping[str, ModelSettings] | None = None) -> None:
         self.trades = 0
         self.prices = Thinned(_PRICE_BUCKETS, extremes_of=PRICE)
         self.close_up: Floats = np.empty((0, 5))  # the last trades, unthinned
@@ -62,6 +85,13 @@ class Recording:
         self.states: defaultdict[tuple[str, str], StatePath] = defaultdict(StatePath)
         self.parameters: dict[tuple[str, tuple[str, ...]], Thinned] = {}  # mean and sd of each name
         self.health: dict[tuple[str, str], Thinned] = {}
+        self.covariates = {
+            name: CovariateSample(own, own.design(), Thinned(_COVARIATE_BUCKETS))
+            for name, own in (models or {}).items()
+            if isinstance(own, OrdinalSettings)
+        }
+        # At the last trade, by model and parameter: rising values, and their probabilities.
+        self.marginals: dict[str, dict[str, tuple[Floats, Floats]]] = {}
         self._last_price, self._last_time = math.nan, -1
 
     def add(self, run: EstimateRun) -> None:
@@ -73,6 +103,9 @@ class Recording:
             self._add_scores(run, run.sheet, seq)
         for track in run.tracks:
             self._add_track(track, seq)
+        for sample in self.covariates.values():
+            for trades in run.trades:
+                sample.add(trades)
         self.trades += len(run)
         self._last_price, self._last_time = run.price[-1], int(run.ts[-1])
 

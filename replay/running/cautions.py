@@ -10,18 +10,23 @@ from streamfilter.engine.summary import MOST_DRIFT
 
 _SYMBOLS_NAMED = 5
 
-# When each applies to a model's entry in the summary, and what it says.
-_CAUTIONS: tuple[tuple[Callable[[dict[str, Any]], bool], str], ...] = (
+# When each applies, by the summaries of a symbol and of its model, and what it says.
+_CAUTIONS: tuple[tuple[Callable[[dict[str, Any], dict[str, Any]], bool], str], ...] = (
     (
-        lambda model: model["health"]["drift"] > MOST_DRIFT,
+        lambda _, model: model["health"]["drift"] > MOST_DRIFT,
         "the parameters of {model} have drifted further than its method can follow for {symbols}, so its "
         "posterior and evidence are doubtful; a shorter memory follows a changing market better",
     ),
     (
         # A model that forgets is meant to summarise.
-        lambda model: model["health"]["approximate"] and model["evidence_kind"] == "marginal_likelihood",
+        lambda _, model: model["health"]["approximate"] and model["evidence_kind"] == "marginal_likelihood",
         "the model {model} has replaced old trades of {symbols} by a summary, so it only approximates the "
         "static posterior; raise max_state_mb to keep them",
+    ),
+    (
+        lambda symbol, model: symbol["frozen"] and not model["frozen"],
+        "the model {model} is not frozen for {symbols}, and learns as it goes: it had neither a state nor a "
+        "fit, or has no parameters that can be held",
     ),
 )
 
@@ -32,7 +37,7 @@ def cautions(symbols: dict[str, Any]) -> Iterator[str]:
         symbols_of = defaultdict(list)
         for symbol, own in sorted(symbols.items()):
             for name, model in own["models"].items():
-                if applies(model):
+                if applies(own, model):
                     symbols_of[name].append(symbol)
         for name, affected in symbols_of.items():
             yield text.format(model=name, symbols=name_or_count(affected))

@@ -40,7 +40,13 @@ def expected_columns(settings: Settings) -> list[str]:
 
 def _trial_columns(settings: Settings, own: SymbolSettings) -> list[str]:
     trial = structs.replace(
-        settings, models=own.models, bins=own.bins, tick_size=1.0, parameters_every=1, symbols={}
+        settings,
+        models=own.models,
+        bins=own.bins,
+        tick_size=1.0,
+        parameters_every=1,
+        frozen=False,
+        symbols={},
     )
     prices = np.array([1000.0, 1001.0, 1000.0])
     ticks: dict[str, Any] = dict.fromkeys(("price", *own.needed_fields()), prices)

@@ -16,6 +16,7 @@ from streamfilter.config.settings import Settings
 from streamfilter.engine.engine import Engine, Restored
 from streamfilter.engine.results import EstimateRun, Fault, Reject, Result
 from streamfilter.messages import Posterior
+from streamfilter.models.fm.model import FmModel
 from streamfilter.numerics.compile import Integers
 from streamfilter.ticks import TickBatch
 
@@ -84,7 +85,7 @@ class Runner:
     def _record(self, runs: list[EstimateRun]) -> None:
         for run in runs:
             if run.symbol not in self._recordings:
-                self._recordings[run.symbol] = Recording()
+                self._recordings[run.symbol] = Recording(self._engine.settings.for_symbol(run.symbol).models)
             self._recordings[run.symbol].add(run)
 
     def expected_columns(self) -> list[str]:
@@ -100,7 +101,14 @@ class Runner:
         return dict(self._engine.summary()["symbols"])
 
     def recording(self, symbol: str) -> Recording | None:
-        return self._recordings.pop(symbol, None)
+        recording = self._recordings.pop(symbol, None)
+        if recording:
+            recording.marginals = {
+                name: model.posterior().marginals
+                for name, model in self._engine.models(symbol).items()
+                if isinstance(model, FmModel) and model.parameters()
+            }
+        return recording
 
 
 def _glance(run: EstimateRun) -> Glance | None:

@@ -47,6 +47,8 @@ def print_summary(console: Console, symbols: dict[str, Any], reject_log: RejectL
 
 def _print_symbol(console: Console, name: str, symbol: dict[str, Any]) -> None:
     facts = f": {symbol['trades']:,} trades, tick size {scores.tick_text(symbol['tick_size'])}"
+    if symbol.get("frozen"):
+        facts += f"; frozen for the {symbol['scores']['forecasts']:,} that are scored"
     console.print()
     console.print(Text.assemble((printable(name), "bold"), facts), soft_wrap=True)
     if not symbol["models"]:
@@ -55,6 +57,8 @@ def _print_symbol(console: Console, name: str, symbol: dict[str, Any]) -> None:
         )
         return
     console.print(_table(scores.SCORE_HEADINGS, scores.score_rows(symbol)))
+    if bars := scores.bar_rows(symbol):
+        console.print(_table(scores.BAR_HEADINGS, bars))
     if pairs := scores.pair_rows(symbol):
         console.print(_table(scores.PAIR_HEADINGS, pairs))
         console.print(Text("\n".join(scores.pair_notes(symbol)), "dim"))

@@ -27,6 +27,9 @@ class SymbolSettings(Section, frozen=True, kw_only=True):
     memory: Annotated[
         float, Meta(ge=100, description="Trades over which parameters forget; inf gives the static posterior")
     ] = 50_000.0
+    frozen: Annotated[
+        bool, Meta(description="Hold the parameters where a loaded state or a fitted prior has them")
+    ] = False
     session_gap: Annotated[
         float, Meta(gt=0, description="Seconds without a trade that start a new trading session")
     ] = 3600.0

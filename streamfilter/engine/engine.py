@@ -14,13 +14,14 @@ import numpy as np
 
 from streamfilter.config.loading import load_settings
 from streamfilter.config.settings import Settings
+from streamfilter.engine.member import Member
 from streamfilter.engine.model_set import Timer
 from streamfilter.engine.results import Reject, Result
 from streamfilter.engine.summary import summarise
 from streamfilter.engine.symbol import SYMBOL_LAYOUT, SymbolEngine
 from streamfilter.errors import DamagedSnapshotError
 from streamfilter.messages import MAX_SYMBOL_LENGTH, Tick
-from streamfilter.models.base import Health
+from streamfilter.models.base import Health, Model
 from streamfilter.numerics.compile import Integers
 from streamfilter.state.layout import read_fields
 from streamfilter.state.snapshot import decode_symbol, encode_state
@@ -110,8 +111,15 @@ class Engine:
 
     def health(self, symbol: str) -> dict[str, Health]:
         """Return the diagnostics of each of a symbol's models."""
+        return {name: each.health() for name, each in self._members(symbol).items()}
+
+    def models(self, symbol: str) -> dict[str, Model]:
+        """Return a symbol's models, but for any that has failed. Ask them things, but do not update them."""
+        return {name: each.model for name, each in self._members(symbol).items() if not each.faulty}
+
+    def _members(self, symbol: str) -> dict[str, Member]:
         engine = self._symbols[symbol]
-        return {name: each.health() for name, each in engine.models.members.items()} if engine.started else {}
+        return engine.models.members if engine.started else {}
 
     def snapshot(self, symbol: str) -> bytes:
         """Return everything that is known about a symbol."""

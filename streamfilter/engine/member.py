@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
+from streamfilter.engine.freezing import Freeze
 from streamfilter.engine.results import ModelTrack
 from streamfilter.engine.scoreboard import Sheet, significant
 from streamfilter.messages import Posterior
@@ -27,6 +28,7 @@ class Member:
     defaults: dict[str, Any]  # of its kind when it started, to tell later which settings were chosen
     since: int  # the seq at which it started
     faulty: bool = False
+    freeze: Freeze | None = None  # from its first trade under the setting `frozen`
 
     def health(self) -> Health:
         """Return the diagnostics. A faulty model has none: what it holds is not to be trusted."""
@@ -60,6 +62,11 @@ class Page(NamedTuple):
         sound = _copy_sound(*given, *columns, self.column, state)
         if track.bar_forecast is not None and update.bar_forecast is not None:
             track.bar_forecast[rows][:sound] = update.bar_forecast[:sound]
+        if track.bar_change is not None and update.bar_change is not None:
+            # The scores are indexed by it.
+            if (np.abs(update.bar_change) > model.bar_size).any():
+                raise ValueError(f"a bar's change is beyond {model.bar_size}")
+            track.bar_change[rows][:sound] = update.bar_change[:sound]
         return sound
 
 

@@ -7,6 +7,7 @@ copy then takes that run one trade at a time.
 
 from __future__ import annotations
 
+import math
 import pickle
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -17,6 +18,8 @@ import numpy as np
 
 from streamfilter.config.defaults import default_table, settings_to_resume
 from streamfilter.config.settings import SymbolSettings
+from streamfilter.engine.bar_scores import BarScores
+from streamfilter.engine.freezing import FREEZE_FIELD, Freeze, FrozenModel, freeze_of
 from streamfilter.engine.member import Member, Page, rounded_parameters
 from streamfilter.engine.results import Fault, ModelTrack, Result
 from streamfilter.engine.scoreboard import Scoreboard, Sheet, scoreboard_layout
@@ -31,8 +34,20 @@ _SHORTEST_COPIED = 4  # fewer trades cost less one at a time than the copy would
 
 Timer = Callable[[], float]
 
-SET_LAYOUT = {"bins": Array(np.int64, edge=UpTo()), "members": TABLE, "scoreboard": TABLE}
-MEMBER_LAYOUT = {"settings": TABLE, "defaults": TABLE, "since": COUNT, "faulty": FLAG, "state": OrNone(TABLE)}
+SET_LAYOUT = {
+    "bins": Array(np.int64, edge=UpTo()),
+    "members": TABLE,
+    "scoreboard": TABLE,
+    "bar_scores": TABLE,
+}
+MEMBER_LAYOUT = {
+    "settings": TABLE,
+    "defaults": TABLE,
+    "since": COUNT,
+    "faulty": FLAG,
+    "state": OrNone(TABLE),
+    "freeze": FREEZE_FIELD,
+}
 
 
 class _Stretch(NamedTuple):
@@ -49,7 +64,7 @@ class ModelSet:
         self, symbol: str, settings: SymbolSettings, timer: Timer | None, saved: Any = None, seq: int = 0
     ) -> None:
         self._symbol, self._settings, self._timer = symbol, settings, timer
-        self._outcomes = 2 * len(settings.bins) + 1
+        self._bins, self._outcomes = settings.bins, 2 * len(settings.bins) + 1
         self._history_bytes = settings.history_bytes()
         self._pool: list[SharedPart] = []
         saved = saved if saved is None else read_fields(SET_LAYOUT, saved, {})
@@ -61,16 +76,22 @@ class ModelSet:
                 member = self._resume(name, stored[name]) if name in stored else None
             self.members[name] = member or self._start(name, seq)
             self.started_afresh += [] if member else [name]
-        self.scoreboard = Scoreboard([each.model for each in self.members.values()], self._outcomes)
+        self._start_scores()
         names = list(self.members)
         self.pairs = tuple(f"{names[a]}/{names[b]}" for a, b in self.scoreboard.pairs)
         if saved:
             self._inherit_scores(saved)
+        if not settings.frozen and any(each.freeze for each in self.members.values()):
+            self._thaw()
 
-    def _build(self, name: str, own: ModelSettings, pool: list[SharedPart]) -> Model:
-        settings = self._settings
-        place = (name, self._symbol, settings.seed, settings.bins, settings.memory)
-        return own.build(Context(*place, pool, self._history_bytes))
+    def _build(
+        self, name: str, own: ModelSettings, pool: list[SharedPart], freeze: Freeze | None = None
+    ) -> Model:
+        place = (name, self._symbol, self._settings.seed, self._bins)
+        if freeze and (pinned := freeze.pinned(own, self._bins)):
+            # Forgetting would loosen the pins, and there is nothing to learn from a history.
+            return FrozenModel(pinned.build(Context(*place, math.inf, pool, history_bytes=0)), freeze.values)
+        return own.build(Context(*place, self._settings.memory, pool, self._history_bytes))
 
     def _start(self, name: str, seq: int) -> Member:
         own = self._settings.models[name]
@@ -82,10 +103,17 @@ class ModelSet:
         own = settings_to_resume(name, entry["settings"], entry["defaults"], self._settings.models[name])
         if own is None:
             return None
-        model = self._build(name, own, self._pool)
+        model = self._build(name, own, self._pool, entry["freeze"])
         if not entry["faulty"]:
             model.load(entry["state"])
-        return Member(model, own, entry["defaults"], entry["since"], entry["faulty"])
+        return Member(model, own, entry["defaults"], entry["since"], entry["faulty"], entry["freeze"])
+
+    def _start_scores(self) -> None:
+        models = {name: each.model for name, each in self.members.items()}
+        self.scoreboard = Scoreboard(list(models.values()), self._outcomes)
+        self.bar_scores = {
+            name: BarScores(model.bar_size) for name, model in models.items() if model.bar_size
+        }
 
     def _inherit_scores(self, saved: State) -> None:
         former = list(saved["members"])
@@ -93,8 +121,48 @@ class ModelSet:
             scores = read_fields(
                 scoreboard_layout(len(former), 2 * len(saved["bins"]) + 1), saved["scoreboard"], {}
             )
-        kept = (name for name in self.members if name not in self.started_afresh)
+        kept = [name for name in self.members if name not in self.started_afresh]
         self.scoreboard.inherit(scores, {list(self.members).index(name): former.index(name) for name in kept})
+        for name in self.bar_scores.keys() & saved["bar_scores"].keys() & set(kept):
+            with MisfitSnapshotError.at(f"bar_scores.{name}"):
+                self.bar_scores[name].load(saved["bar_scores"][name])
+
+    def _freeze(self, seq: int, price: float) -> None:
+        """Hold the parameters of the models that are not yet frozen, from this trade on."""
+        learning = {name: each for name, each in self.members.items() if not each.freeze}
+        for name, member in learning.items():
+            has_learnt = member.since < seq and not member.faulty
+            member.freeze = freeze_of(
+                member.model if has_learnt else None, member.settings, self._bins, price
+            )
+            if member.freeze.values:
+                self._replace_model(name)
+        if len(learning) == len(self.members):
+            self._score_again()
+
+    def _thaw(self) -> None:
+        """Let each model learn again from where it was frozen."""
+        for name, member in self.members.items():
+            freeze, member.freeze = member.freeze, None
+            if freeze and freeze.values:
+                self._replace_model(name)
+            if freeze and freeze.learnt is not None:
+                with MisfitSnapshotError.at(f"{name}.freeze.learnt"):
+                    member.model.load(freeze.learnt)
+        self._score_again()
+
+    def _score_again(self) -> None:
+        """Keep the scores of frozen models apart from those of learning ones."""
+        has_sizes = self.scoreboard.has_sizes
+        self._start_scores()
+        self.scoreboard.has_sizes = has_sizes
+
+    def _replace_model(self, name: str) -> None:
+        member = self.members[name]
+        for entry in self._pool:
+            entry.users.discard(name)
+        self._pool[:] = [entry for entry in self._pool if entry.users]
+        member.model, member.faulty = self._build(name, member.settings, self._pool, member.freeze), False
 
     def save(self) -> State:
         """Return the state, with the settings that made each model."""
@@ -105,18 +173,25 @@ class ModelSet:
                 "since": member.since,
                 "faulty": member.faulty,
                 "state": None if member.faulty else member.model.save(),
+                "freeze": FREEZE_FIELD.save(member.freeze),
             }
             for name, member in self.members.items()
         }
-        bins = np.array(self._settings.bins, dtype=np.int64)
-        return {"bins": bins, "members": members, "scoreboard": self.scoreboard.save()}
+        return {
+            "bins": np.array(self._bins, dtype=np.int64),
+            "members": members,
+            "scoreboard": self.scoreboard.save(),
+            "bar_scores": {name: each.save() for name, each in self.bar_scores.items()},
+        }
 
     def update(
         self, runs: list[Trades], published: int, result: Result
     ) -> tuple[Sheet, tuple[ModelTrack, ...]]:
         """Learn from all the trades, and return the numbers of the last `published`."""
-        sheet, tracks = self._blank_pages(runs)
         first_seq = runs[0].first_seq
+        if self._settings.frozen:
+            self._freeze(first_seq, float(runs[0].price[0]))
+        sheet, tracks = self._blank_pages(runs)
         pages = [Page(sheet, column, track, first_seq) for column, track in enumerate(tracks)]
         for trades in (each for run in runs for each in _cut(run, RESTART_EVERY, 0)):
             if trades.first_seq % RESTART_EVERY == 0:
@@ -133,9 +208,14 @@ class ModelSet:
         self.scoreboard.score(sheet, runs, unpublished)
         if unpublished:
             sheet = Sheet(*(column[unpublished:] for column in sheet))  # type: ignore[arg-type]
-            for track in tracks:
-                track.state = track.state[unpublished:]
-                track.bar_forecast = None if track.bar_forecast is None else track.bar_forecast[unpublished:]
+        for track in tracks:
+            track.state = track.state[unpublished:] if unpublished else track.state
+            if track.bar_forecast is not None and track.bar_change is not None:
+                track.bar_forecast, track.bar_change = (
+                    track.bar_forecast[unpublished:],
+                    track.bar_change[unpublished:],
+                )
+                self.bar_scores[track.name].score(track.bar_forecast, track.bar_change)
         return sheet, tracks
 
     def _blank_pages(self, runs: list[Trades]) -> tuple[Sheet, tuple[ModelTrack, ...]]:
@@ -154,9 +234,13 @@ class ModelSet:
         tracks = []
         for name, member in self.members.items():
             model, changes = member.model, 2 * member.model.bar_size + 1
-            bars = np.full((count, changes), 1 / changes) if model.bar_size else None
+            bars = (
+                (np.full((count, changes), 1 / changes), np.full(count, np.nan))
+                if model.bar_size
+                else (None, None)
+            )
             state = np.full((count, len(model.state_names), 2), np.nan)
-            tracks.append(ModelTrack(name, model.observes, model.state_names, state, bars))
+            tracks.append(ModelTrack(name, model.observes, model.state_names, state, *bars))
         return sheet, tuple(tracks)
 
     def _copy_states(self) -> dict[str, bytes]:
@@ -200,7 +284,7 @@ class ModelSet:
         """Take the piece again on a copy of the model, a trade at a time, up to its failure."""
         name, before = page.track.name, piece.first_seq - stretch.trades.first_seq
         try:
-            model = self._build(name, member.settings, [])
+            model = self._build(name, member.settings, [], member.freeze)
             if name in stretch.states:
                 model.load(pickle.loads(stretch.states[name]))
             if before:
@@ -213,7 +297,13 @@ class ModelSet:
         faulty = [name for name, member in self.members.items() if member.faulty]
         self._pool[:] = [entry for entry in self._pool if entry.users.difference(faulty)]
         for name in faulty:
-            self.members[name] = self._start(name, seq)
+            former = self.members[name]
+            if former.freeze and former.freeze.values:
+                former.since = seq
+                self._replace_model(name)
+            else:
+                self.members[name] = self._start(name, seq)
+                self.members[name].freeze = former.freeze
 
 
 class _Failure(NamedTuple):

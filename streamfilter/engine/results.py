@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from streamfilter.engine.scoreboard import Sheet
 from streamfilter.messages import MESSAGE_VERSION, Estimate, ModelEstimate, Posterior
 from streamfilter.models.base import Health
 from streamfilter.numerics.compile import Floats, Integers
+from streamfilter.tape.trades import Trades
 
 _ENCODER = msgspec.json.Encoder()
 
@@ -46,6 +47,7 @@ class ModelTrack:
     state_names: tuple[str, ...]
     state: Floats  # (trades, len(state_names), 2): means and sds
     bar_forecast: Floats | None
+    bar_change: Floats | None  # NaN unless the trade completes a bar
     parameters: dict[int, dict[str, Posterior]] = field(default_factory=dict)  # by seq, where published
     health: dict[int, Health] = field(default_factory=dict)  # likewise
 
@@ -63,6 +65,7 @@ class EstimateRun:
     sheet: Sheet | None = None
     tracks: tuple[ModelTrack, ...] = ()
     pairs: tuple[str, ...] = ()
+    trades: Sequence[Trades] = ()  # as the models saw them, after any that waited for the tick size
 
     def __len__(self) -> int:
         return len(self.positions)

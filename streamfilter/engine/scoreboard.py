@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamfilter.engine.blend import Blend, equal_blend, learn_blend
+from streamfilter.engine.scores import FACTOR_TOTALS, LOG_SCORE, TOTALS, factor_names, tally, tally_factors
 from streamfilter.models.base import Model
 from streamfilter.models.given import SIZE
 from streamfilter.numerics.compile import Flags, Floats, Integers, exact_kernel
@@ -25,13 +26,13 @@ from streamfilter.tape.trades import Trades
 FLOOR = 1e-9  # of a published probability
 _POWERS_OF_TEN = np.array([float(10**power) for power in range(23)])
 
-# Columns of `totals`, which has a row for the blend, each model, and a forecast of no change.
-_TOTALS = (
-    *("scored", "log_score", "brier", "squared_error", "absolute_error", "hits"),
-    *("moves_called", "moves_missed", "false_alarms", "rests_called"),
-)
-SCORED, LOG_SCORE, BRIER, SQUARED_ERROR, ABSOLUTE_ERROR, HITS = range(6)
-MOVES_CALLED, MOVES_MISSED, FALSE_ALARMS, RESTS_CALLED = range(6, len(_TOTALS))
+
+class Tallies(NamedTuple):
+    """The sums behind the scores. The forecasters are the blend, each model, and a forecast of no change."""
+
+    totals: Floats  # (forecasters, TOTALS)
+    confusion: Floats  # (forecasters, the likeliest outcome, the one that happened)
+    factor_totals: Floats  # (forecasters, factors, FACTOR_TOTALS); no change has none
 
 
 class Sheet(NamedTuple):
@@ -52,7 +53,11 @@ def scoreboard_layout(models: int, outcomes: int) -> Layout:
     for_each_model = Array(np.float64, model=models)
     for_each_pair = Array(np.float64, model=models, against=models)
     return {
-        "totals": Array(np.float64, forecaster=models + 2, total=_TOTALS),
+        "totals": Array(np.float64, forecaster=models + 2, total=TOTALS),
+        "confusion": Array(np.float64, forecaster=models + 2, likeliest=outcomes, outcome=outcomes),
+        "factor_totals": Array(
+            np.float64, forecaster=models + 2, factor=factor_names(outcomes), total=FACTOR_TOTALS
+        ),
         "published": Array(np.float64, forecaster=models + 2, outcome=outcomes),
         "log_evidence": for_each_model,
         "log_evidence_error": for_each_model,
@@ -89,7 +94,9 @@ class Scoreboard(Stateful):
         unlike = [[bool(gap - lacking) for gap in gaps] for lacking in ({SIZE}, set())]
         self._unlike: Flags = np.array(unlike, dtype=bool)
         self.has_sizes = False
-        self.totals = np.zeros((models + 2, len(_TOTALS)))
+        self.totals = np.zeros((models + 2, len(TOTALS)))
+        self.confusion = np.zeros((models + 2, outcomes, outcomes))
+        self.factor_totals = np.zeros((models + 2, len(factor_names(outcomes)), len(FACTOR_TOTALS)))
         self.blend = equal_blend(models)
         self.published = np.zeros((models + 2, outcomes))  # the forecasts waiting for their outcome
         self.published[-1, outcomes // 2] = 1.0
@@ -113,7 +120,8 @@ class Scoreboard(Stateful):
         _add_evidence(first_seq, *by_trade, pairs, self.log_evidence, self.log_bayes_factors)
         _carry_errors(sheet.log_evidence_error, self.log_evidence_error)
         forecasts = (sheet.outcome, sheet.opens_session, sheet.forecast, sheet.log_score)
-        _add_scores(*forecasts, unpublished, self.totals, self.published, self.blend)
+        tallies = Tallies(self.totals, self.confusion, self.factor_totals)
+        _add_scores(*forecasts, unpublished, tallies, self.published, self.blend)
         by_trade, first_sized = (
             (sheet.log_score, sheet.since, sheet.log_bayes_factors),
             self._first_sized(runs),
@@ -147,7 +155,8 @@ class Scoreboard(Stateful):
         rows, saved_rows = [0, *(here + 1), -1], [0, *(there + 1), -1]
         self.totals[rows] = saved["totals"][saved_rows]
         if saved["published"].shape[1] == self.published.shape[1]:
-            self.published[rows] = saved["published"][saved_rows]
+            for by_outcome in ("published", "confusion", "factor_totals"):
+                getattr(self, by_outcome)[rows] = saved[by_outcome][saved_rows]
         self.log_evidence[here] = saved["log_evidence"][there]
         self.log_evidence_error[here] = saved["log_evidence_error"][there]
         self.log_bayes_factors[np.ix_(here, here)] = saved["log_bayes_factors"][np.ix_(there, there)]
@@ -243,16 +252,19 @@ def _add_scores(
     forecasts: Floats,
     log_scores: Floats,
     unpublished: int,
-    totals: Floats,
+    tallies: Tallies,
     published: Floats,
     blend: Blend,
 ) -> None:
     middle, weights = published.shape[1] // 2, blend.weights
+    totals, confusion, factor_totals = tallies
     for row in range(unpublished, len(outcomes)):
         if published[0, middle] > 0 and not opens_session[row]:
             for forecaster in range(len(totals)):
                 if published[forecaster, middle] > 0:
-                    _tally(published[forecaster], outcomes[row], totals[forecaster])
+                    tally(published[forecaster], outcomes[row], totals[forecaster], confusion[forecaster])
+                    if forecaster < len(totals) - 1:
+                        tally_factors(published[forecaster], outcomes[row], factor_totals[forecaster])
             learn_blend(published[1:-1, middle + outcomes[row]], blend)
         forecast = forecasts[row]
         for outcome in range(forecast.shape[1]):
@@ -274,24 +286,3 @@ def _publish(forecast: Floats, published: Floats) -> None:
         total += max(probability, FLOOR)
     for outcome in range(len(forecast)):
         published[outcome] = forecast[outcome] = significant(max(forecast[outcome], FLOOR) / total, 6)
-
-
-@exact_kernel
-def _tally(forecast: Floats, outcome: int, totals: Floats) -> None:
-    middle = len(forecast) // 2
-    mean, squares, mode = 0.0, 0.0, middle
-    for index, probability in enumerate(forecast):
-        mean += (index - middle) * probability
-        squares += probability**2
-        if probability > forecast[mode]:
-            mode = index
-    totals[SCORED] += 1
-    totals[LOG_SCORE] += math.log(max(forecast[middle + outcome], 1e-300))
-    totals[BRIER] += squares - 2 * forecast[middle + outcome] + 1
-    totals[SQUARED_ERROR] += (mean - outcome) ** 2
-    totals[ABSOLUTE_ERROR] += abs(mean - outcome)
-    totals[HITS] += mode - middle == outcome
-    if forecast[middle] < 0.5:
-        totals[MOVES_CALLED if outcome else FALSE_ALARMS] += 1
-    else:
-        totals[MOVES_MISSED if outcome else RESTS_CALLED] += 1

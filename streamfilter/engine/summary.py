@@ -7,12 +7,13 @@ from typing import Any
 
 import msgspec
 
-from streamfilter.engine import scoreboard as board
+from streamfilter.engine import scores
+from streamfilter.engine.freezing import FrozenModel
 from streamfilter.engine.member import Member, rounded_parameters
+from streamfilter.engine.scoreboard import Comparison, Scoreboard
 from streamfilter.engine.symbol import SymbolEngine
 from streamfilter.models.base import Health
 from streamfilter.models.given import SIZE
-from streamfilter.numerics.compile import Floats
 
 # Kass and Raftery (1995), as in table 1 of Scott and Zeng: each wording holds from this Bayes factor up.
 EVIDENCE_SCALE = (
@@ -44,8 +45,8 @@ def summarise(engine: SymbolEngine) -> dict[str, Any]:
     if not engine.started:
         return summary | {"log_score": 0.0, "models": {}, "bayes_factors": {}}
     members, scoreboard = engine.models.members, engine.models.scoreboard
-    totals = scoreboard.totals
-    forgets = math.isfinite(engine.settings.memory)
+    bars = engine.models.bar_scores
+    prequential = math.isfinite(engine.settings.memory) or engine.settings.frozen
     lacking = set() if scoreboard.has_sizes else {SIZE}
     models = {
         name: {
@@ -53,38 +54,48 @@ def summarise(engine: SymbolEngine) -> dict[str, Any]:
             "given": sorted(member.model.given - lacking),
             "log_evidence": float(scoreboard.log_evidence[index]),
             "log_evidence_error": float(scoreboard.log_evidence_error[index]),
-            "evidence_kind": "prequential_score" if forgets else "marginal_likelihood",
-            "log_score": float(totals[index + 1, board.LOG_SCORE]),
+            "evidence_kind": "prequential_score" if prequential else "marginal_likelihood",
             "parameters": {},
-            "scores": _scores(totals[index + 1]),
+            **_scores(scoreboard, index + 1),
+            **({"bars": bars[name].summary()} if name in bars else {}),
             "blend_weight": float(scoreboard.blend.weights[index]),
             "health": Health()._asdict(),
             "since": member.since,
+            "frozen": isinstance(member.model, FrozenModel),
             **_own_account(member),
         }
         for index, (name, member) in enumerate(members.items())
     }
     factors = {
-        pair: _verdict(pair, comparison, forgets)
+        pair: _verdict(pair, comparison, prequential)
         for pair, comparison in zip(engine.models.pairs, scoreboard.comparisons(), strict=True)
         if math.isfinite(comparison.lead)
     }
     return summary | {
-        "log_score": float(totals[0, board.LOG_SCORE]),
-        "scores": _scores(totals[0]),
-        "no_change_scores": _scores(totals[-1]) | {"log_loss": None},  # it is infinite
+        "frozen": engine.settings.frozen,
+        **_scores(scoreboard, 0),
+        "no_change_scores": scores.no_change_scores(scoreboard.totals[-1]),
         "models": models,
         "bayes_factors": factors,
     }
 
 
-def _verdict(pair: str, comparison: board.Comparison, forgets: bool) -> dict[str, Any]:
+def _scores(scoreboard: Scoreboard, forecaster: int) -> dict[str, Any]:
+    return {
+        "log_score": float(scoreboard.totals[forecaster, scores.LOG_SCORE]),
+        "scores": scores.whole_scores(scoreboard.totals[forecaster]),
+        "factor_scores": scores.factor_scores(scoreboard.factor_totals[forecaster]),
+        "class_scores": scores.class_scores(scoreboard.confusion[forecaster]),
+    }
+
+
+def _verdict(pair: str, comparison: Comparison, prequential: bool) -> dict[str, Any]:
     lead, error, of_scores = comparison
     first, second = pair.split("/")
     return {
         "log": lead,
         "error": error,
-        "kind": "log_score" if of_scores else "prequential_score" if forgets else "bayes_factor",
+        "kind": "log_score" if of_scores else "prequential_score" if prequential else "bayes_factor",
         "favours": first if lead >= 0 else second,
         "evidence": evidence_wording(lead, error),
     }
@@ -99,22 +110,3 @@ def _own_account(member: Member) -> dict[str, Any]:
         return {"parameters": parameters, "health": member.model.health()._asdict()}
     except Exception as error:
         return {"fault": f"{type(error).__name__}: {error}"}
-
-
-def _scores(totals: Floats) -> dict[str, float | None]:
-    def ratio(part: float, whole: float) -> float | None:
-        return float(part / whole) if whole else None
-
-    scored, called = totals[board.SCORED], totals[board.MOVES_CALLED]
-    rests = totals[board.RESTS_CALLED]
-    return {
-        "forecasts": int(scored),
-        "log_loss": ratio(-totals[board.LOG_SCORE], scored),
-        "brier": ratio(totals[board.BRIER], scored),
-        "mse": ratio(totals[board.SQUARED_ERROR], scored),
-        "mae": ratio(totals[board.ABSOLUTE_ERROR], scored),
-        "accuracy": ratio(totals[board.HITS], scored),
-        "sensitivity": ratio(called, called + totals[board.MOVES_MISSED]),
-        "precision": ratio(called, called + totals[board.FALSE_ALARMS]),
-        "specificity": ratio(rests, rests + totals[board.FALSE_ALARMS]),
-    }

@@ -69,7 +69,7 @@ class SymbolEngine:
             result.runs.append(run(slice(0, waiting)))
         if modelled:
             sheet, tracks = self.models.update(runs, modelled, result)
-            result.runs.append(run(slice(waiting, None), sheet, tracks, self.models.pairs))
+            result.runs.append(run(slice(waiting, None), sheet, tracks, self.models.pairs, runs))
 
     def _reject(self, position: int, reason: str, detail: str) -> Reject:
         if reason == "missing_field":

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated, Literal
 
 import numpy as np
-from msgspec import Meta
+from msgspec import Meta, structs
 
 from streamfilter.errors import nearest
 from streamfilter.inference.gaussian import Gaussian
@@ -15,7 +15,8 @@ from streamfilter.inference.ibis import Ibis, Tuning
 from streamfilter.inference.likelihood import LEADING, RESPONSE, RESTART, TRIALS
 from streamfilter.inference.priors import Parameter, Prior, Space
 from streamfilter.messages import Posterior
-from streamfilter.models.base import Context, FittedPrior, Health, ModelSettings, Submodel
+from streamfilter.models.base import ANY_SYMBOL, Context, FittedPrior, Health, ModelSettings, Submodel
+from streamfilter.models.pinning import fitted_centre, pinning_prior
 from streamfilter.numerics.compile import Flags, Integers, Singles, kernel
 from streamfilter.tape.covariates import Design
 from streamfilter.tape.trades import Trades
@@ -53,6 +54,12 @@ class IbisSettings(ModelSettings, frozen=True, kw_only=True):
         """Return IBIS at the submodel's prior, on the model's own random stream."""
         tuning = self.tuning(particles, context.memory)
         return Ibis(submodel.likelihood, tuning, context.generator(), as_gaussian(submodel.fitted))
+
+    def pinned(self, bins: tuple[int, ...], values: Mapping[str, float]) -> ModelSettings:
+        return structs.replace(self, prior={ANY_SYMBOL: pinning_prior(self.submodels(bins), values)})
+
+    def fitted_values(self, bins: tuple[int, ...], price: float) -> dict[str, float]:
+        return fitted_centre(self.submodels(bins))
 
 
 def coefficients(names: Iterable[str], sd: float) -> list[Parameter]:

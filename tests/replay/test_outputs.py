@@ -196,3 +196,15 @@ def test_the_tick_size_flag_beats_the_file(toy, place):
     )
     summary = json.loads(toy("day.csv", "--tick-size", 0.02, "--summary", "-").out)
     assert summary["symbols"]["A"]["tick_size"] == 0.02
+
+
+def test_frozen_needs_something_to_freeze_and_names_what_it_cannot(toy, replay):
+    assert "nothing to freeze" in replay("day.csv", "--config", "toy.toml", "--frozen").err
+    day = pl.read_csv("day.csv")
+    day.head(6000).write_csv("early.csv")
+    day.tail(3000).write_csv("late.csv")
+    toy("early.csv", "--save-state", "early.state")
+    ran = toy("late.csv", "--load-state", "early.state", "--frozen", "--summary", "summary.json")
+    assert "the model toy is not frozen for A, B, C" in ran.err
+    symbols = read_json("summary.json")["symbols"].values()
+    assert sum(each["scores"]["forecasts"] for each in symbols) == 3000 - 3

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from streamfilter import load_settings
 from streamfilter.config.loading import presets
+from streamfilter.engine.bar_scores import BarScores
 from streamfilter.engine.model_set import MEMBER_LAYOUT, SET_LAYOUT
 from streamfilter.engine.scoreboard import scoreboard_layout
 from streamfilter.engine.symbol import SYMBOL_LAYOUT, SymbolEngine
@@ -38,6 +39,7 @@ def declarations():
         "models": SET_LAYOUT,
         "member": MEMBER_LAYOUT,
         "scoreboard of 6 models": scoreboard_layout(6, 7),
+        "scores of bars of 5": BarScores(5).layout(),
     }
     for preset, engine in engines.items():
         layouts |= {f"{preset}/{name}": each.model.layout() for name, each in engine.models.members.items()}

@@ -191,7 +191,9 @@ class BinomialModel(Model):
         state = np.hstack([moves[:, size:], rises[:, size:]])[in_force].reshape(
             len(trades), len(self.state_names), 2
         )
-        return Update(log_predictive, forecast, state, changes[in_force])
+        complete, bar_change = bars[bars[:, TRADES] > 0], np.full(len(trades), np.nan)
+        bar_change[complete[:, ROW]] = 2 * complete[:, RISES] - complete[:, MOVES]
+        return Update(log_predictive, forecast, state, changes[in_force], bar_change=bar_change)
 
     def parameters(self) -> dict[str, Posterior]:
         return posteriors(self.activity.ibis, "activity.") | posteriors(self.direction.ibis, "direction.")

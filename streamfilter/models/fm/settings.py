@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 import numpy as np
+from msgspec import structs
 
-from streamfilter.models.base import Context, Model
+from streamfilter.models.base import Context, Model, ModelSettings
 from streamfilter.models.fm.arrays import filter_bytes
 from streamfilter.models.fm.model import FmModel
 from streamfilter.models.fm.options import FmOptions
@@ -20,6 +21,18 @@ class FmSettings(FmOptions, frozen=True, kw_only=True):
     def build(self, context: Context) -> Model:
         """Return the model before any trade."""
         return FmModel(self, context)
+
+    def pinned(self, bins: tuple[int, ...], values: Mapping[str, float]) -> ModelSettings:
+        """Return the model with these parameters fixed."""
+        return structs.replace(self, fixed={**self.fixed, **values}, lattice={}, prior={}, cells=None)
+
+    def fitted_values(self, bins: tuple[int, ...], price: float) -> dict[str, float]:
+        """Return the learned parameters at the centre of the fit."""
+        if self.fitted_prior is None:
+            return {}
+        parameters = self.parameterisation()
+        centre = parameters.decode(parameters.prior(price, self.fitted_prior).mean[None], price)
+        return {name: float(centre[parameters.general[name]][0]) for name in parameters.learned}
 
     def state_bytes(self, bins: tuple[int, ...]) -> int:
         """Return the size of the lattice and its working space."""

@@ -17,7 +17,7 @@ from streamfilter.inference.ibis import Ibis
 from streamfilter.inference.likelihood import Likelihood
 from streamfilter.inference.priors import Parameter, Prior, Space
 from streamfilter.messages import Posterior
-from streamfilter.models.base import Context, Health, Model, Submodel, Update
+from streamfilter.models.base import Context, Health, Model, ModelSettings, Submodel, Update
 from streamfilter.models.factors.compose import compose
 from streamfilter.models.factors.factor import DIRECTION, Factor, FactorPlan, FactorSettings
 from streamfilter.models.factors.simulator import FactorSimulator
@@ -109,6 +109,10 @@ class ProbitSettings(IbisSettings, frozen=True, kw_only=True):
         sizes = self.sampler(self._sizes(context.bins), self.particles, context)
         direction = self.direction_plan().build(context, self.fitted_prior)
         return ProbitModel(self.design(), sizes, direction, autoregressive=self.kind == "aop")
+
+    def pinned(self, bins: tuple[int, ...], values: Mapping[str, float]) -> ModelSettings:
+        # With equal parameters, only the particle filter's noise would tell the particles apart.
+        return structs.replace(super().pinned(bins, values), filter="quadrature")
 
     def state_bytes(self, bins: tuple[int, ...]) -> int:
         parameters = len(self.covariates or PAPER_COVARIATES) + len(bins) + 1

@@ -24,10 +24,12 @@ def _model_set(panel: State, upgraded_tape: State) -> State:
         "bins": np.array(panel["bins"], dtype=np.int64),
         # The defaults of the release that wrote format 1 are known, so none need be stored.
         "members": {
-            name: entry | {"defaults": {}, "state": None if entry["faulty"] else _model(entry)}
+            name: entry
+            | {"defaults": {}, "freeze": None, "state": None if entry["faulty"] else _model(entry)}
             for name, entry in panel["models"].items()
         },
         "scoreboard": scoreboard.upgrade(panel, upgraded_tape),
+        "bar_scores": {},
     }
 
 

@@ -11,8 +11,11 @@ def upgrade(panel: State, upgraded_tape: State) -> State:
     """Return it in format 2."""
     board, latest = panel["board"], upgraded_tape["latest"]
     pool, credence, weights = board["blend"]
+    forecasters, outcomes = board["published"].shape
     return {
         **{name: board[name] for name in ("totals", "published", "log_evidence", "log_bayes_factors")},
+        "confusion": np.zeros((forecasters, outcomes, outcomes)),
+        "factor_totals": np.zeros((forecasters, outcomes // 2 + 1, 3)),
         "log_evidence_error": np.zeros(len(panel["models"])),
         "head_starts": _head_starts(panel),
         "has_sizes": bool(latest["values"][latest["names"].index("mean_log_size")]),
