@@ -28,10 +28,10 @@ PAIR_HEADINGS = ("pair", "lead", "± error", "by", "favours", "evidence")
 EVIDENCE_HEADINGS = ("model", "log evidence", "± error", "which is a", "of the", "given the trade's")
 # What a pair's lead may be the difference of: its name in a table, and what that means.
 _KINDS = {
-    "bayes_factor": ("Bayes factor", "the difference of the log marginal likelihoods"),
+    "bayes_factor": ("Bayes factor", "marginal likelihoods are compared"),
     "prequential_score": (
         "prequential score",
-        "the difference of the log evidences, no Bayes factor since the parameters forget or are frozen",
+        "evidences are compared, but the parameters forget or are frozen, so it is not a Bayes factor",
     ),
     "log_score": (
         "log score",

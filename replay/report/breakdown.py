@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 from replay import scores
-from replay.report.page import PageSection, PageTable
+from replay.report.page import PageSection, PageTable, Size
 
+_COLUMNS_IN_HALF_A_ROW = 3
 _RATES = ("sensitivity", "precision", "specificity")
 _CLASS_NOTE = "Sensitivity / precision / specificity, in %, of calling an outcome when it is the likeliest."
 
@@ -18,7 +19,7 @@ def scores_in_detail(summary: dict[str, Any]) -> PageSection:
     panels = [_by_factor(forecasters), _by_class("By class", forecasters)]
     if rows := scores.bar_rows(summary):
         note = "Of a bar's change in ticks, where each move counts as one, as forecast when the bar begins."
-        panels.append(PageTable("Bars", scores.BAR_HEADINGS, rows, note, "wide"))
+        panels.append(PageTable("Bars", scores.BAR_HEADINGS, rows, note))
     by_size: dict[int, dict[str, Any]] = {}
     for name, model in summary["models"].items():
         if "bars" in model:
@@ -52,4 +53,5 @@ def _by_class(title: str, forecasters: dict[str, Any]) -> PageTable:
         [outcome.replace("-", "−"), f"{own['happened']:,}", *(cell(column[outcome]) for column in columns)]
         for outcome, own in columns[0].items()
     ]
-    return PageTable(title, ("outcome", "happened", *forecasters), rows, _CLASS_NOTE, "wide")
+    size: Size = "wide" if len(forecasters) > _COLUMNS_IN_HALF_A_ROW else "half"
+    return PageTable(title, ("outcome", "happened", *forecasters), rows, _CLASS_NOTE, size)

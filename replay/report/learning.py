@@ -43,6 +43,9 @@ def parameters(recording: Recording, summary: dict[str, Any]) -> list[PageSectio
     last_seq = recording.close_up[-1, SEQ]
     for index, model in enumerate(recording.models):
         final = {name: Posterior(**each) for name, each in summary["models"][model]["parameters"].items()}
+        if summary["models"][model]["frozen"]:
+            sections.append(_frozen(model, final))
+            continue
         paths = recording.parameter_paths(model)
         charts = {}
         for name, posterior in final.items():
@@ -55,6 +58,13 @@ def parameters(recording: Recording, summary: dict[str, Any]) -> list[PageSectio
             PageSection(f"Marginal posteriors of {model}", panels, "On the lattice, at the last trade.")
         )
     return sections
+
+
+def _frozen(model: str, final: dict[str, Posterior]) -> PageSection:
+    table = PageTable(
+        "", ("parameter", "held at"), [[name, f"{each.mean:.6g}"] for name, each in final.items()]
+    )
+    return PageSection(f"Frozen parameters of {model}", [table], folded=len(final) > _PARAMETERS_UNFOLDED)
 
 
 def marginal_chart(name: str, values: Floats, probabilities: Floats, shade: str) -> Chart:

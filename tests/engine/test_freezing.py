@@ -9,6 +9,7 @@ from scipy.stats import norm
 
 from streamfilter import Engine, load_settings
 from streamfilter.models.factors.factor import Factor
+from tests.support.pinned import NEGLIGIBLE
 from tests.support.streams import columns, full_feed, messages, part, random_walk
 
 TICKS = full_feed(1500)
@@ -58,6 +59,19 @@ def test_the_evidence_is_the_likelihood_at_the_posterior_means_however_the_marke
     assert model["log_evidence"] == pytest.approx(op_log_likelihood(values, later), rel=1e-4)
     assert model["parameters"] == {name: {"mean": mean, "sd": 0} for name, mean in values.items()}
     assert (summary["scores"]["forecasts"], model["scores"]["forecasts"]) == (29_999, 29_999)
+
+
+@pytest.mark.parametrize("kind", ["ad", "aop", "osv"])
+def test_the_parameters_stay_put_through_many_windows_of_another_market(kind):
+    models = {kind: {"window": 128}}
+    frozen = engine_of(models, trained(models).snapshot("X"), frozen=True)
+    steps = np.random.default_rng(0).choice([-3, 0, 1, 2], 5000)
+    (run,) = frozen.process(columns(np.round(100 + 0.01 * steps.cumsum(), 2), 1e6 + np.arange(5000))).runs
+    model, expected = summary_of(frozen)["models"][kind], 0
+    for each in frozen.settings.models[kind].submodels(frozen.settings.bins):
+        point = [means(model)[each.prefix + name] for name in each.likelihood.space.names]
+        expected += each.likelihood.log_likelihood(np.array([point]), each.rows(run.trades)[0])[0]
+    assert model["log_evidence"] == pytest.approx(expected, abs=NEGLIGIBLE)
 
 
 def test_a_fit_is_frozen_at_its_centre():
