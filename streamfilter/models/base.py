@@ -35,6 +35,9 @@ class Update(NamedTuple):
     bar_forecast: Floats | None = None  # (trades, 2 × bar_size + 1)
     evidence_error: Floats | None = None  # (trades,) one sd of numerical error in the log evidence so far
     bar_change: Floats | None = None  # (trades,) of the bar that the trade completes, or else NaN
+    # (trades, 3 + horizons): the value's mean and sd, its integrated variance, and its volatility over each
+    # of `Context.horizons`. NaN is unknown. Only a model with `gives_valuation` need return it.
+    valuation: Floats | None = None
 
 
 class Health(NamedTuple):
@@ -57,6 +60,7 @@ class Model(Stateful, ABC):
     # What `log_predictive` is told of the trade that it explains, such as its "wait" or "size".
     given: frozenset[str] = frozenset()
     state_names: tuple[str, ...] = ()
+    gives_valuation: bool = False
 
     @abstractmethod
     def update(self, trades: Trades) -> Update:
@@ -91,6 +95,7 @@ class Context:
     memory: float
     pool: list[SharedPart] = field(default_factory=list)
     history_bytes: float = math.inf  # what the model may spend on past trades when `memory` is infinite
+    horizons: tuple[int, ...] = ()  # seconds over which to forecast the volatility
 
     @property
     def outcomes(self) -> int:

@@ -29,9 +29,10 @@ from streamfilter.tape.trades import (
     Past,
     Trades,
 )
-from streamfilter.ticks import FIELDS, PRICE, TICK_SIZE
+from streamfilter.ticks import ASK_SIZE, BID, FIELDS, PRICE, TICK_SIZE, TS
 
 MAX_HELD = 1000  # trades kept for the models while the tick size is unknown
+_NANOSECONDS_A_DAY = 86_400 * 10**9
 # Columns of a table of accepted ticks.
 _ACCEPTED = (*FIELDS, "duration", "opens_session")
 _DURATION, _OPENS_SESSION = _ACCEPTED.index("duration"), _ACCEPTED.index("opens_session")
@@ -94,23 +95,24 @@ class Tape(Stateful):
     def read(self, marks: Integers, values: Floats) -> Reading:
         """Take the next ticks, as the `marks` and `values` of a `TickBatch`."""
         verdicts, durations = self._cleaner.judge(marks, values, self._tick_size)
-        table = _accepted_rows(verdicts, values, durations)
+        table, times_of_day = _accepted_rows(verdicts, marks, values, durations)
         self.accepted += len(table)
         tick_sizes = self._tick_size_finder.follow(table[:, PRICE].copy(), table[:, TICK_SIZE].copy())
         runs: list[Trades] = []
         for start, stop in pairwise(_stretches(tick_sizes).tolist()):
-            rows = table[start:stop]
+            rows, times = table[start:stop], times_of_day[start:stop]
             if len(self.held):
+                times = np.concatenate([np.full(len(self.held), np.nan), times])
                 rows = np.concatenate([self.held, rows])
                 self.held = self.held[:0]
             if tick_sizes[start] == 0:
                 self.held = rows[-MAX_HELD:].copy()
             else:
                 first_seq = self.accepted - len(table) + stop - len(rows)
-                runs.append(self._describe(rows, float(tick_sizes[start]), first_seq))
+                runs.append(self._describe(rows, times, float(tick_sizes[start]), first_seq))
         return Reading(verdicts, tick_sizes, runs)
 
-    def _describe(self, rows: Floats, tick_size: float, first_seq: int) -> Trades:
+    def _describe(self, rows: Floats, times_of_day: Floats, tick_size: float, first_seq: int) -> Trades:
         prices, durations, opens = (
             rows[:, PRICE].copy(),
             rows[:, _DURATION].copy(),
@@ -130,19 +132,23 @@ class Tape(Stateful):
             series, steps.change, opens, self._recent_trades, self._recent_moves, self._session
         )
         outlook = self._scenarios.follow(durations, series[MAX_LAG:, COLUMNS["log_size"]].copy(), opens)
-        return Trades(first_seq, tick_size, prices, levels, *steps, outlook, Past(series, moves, cursors))
+        past, quotes = Past(series, moves, cursors), rows[:, BID : ASK_SIZE + 1].copy()
+        return Trades(first_seq, tick_size, prices, levels, *steps, outlook, past, times_of_day, quotes)
 
 
 @exact_kernel
-def _accepted_rows(verdicts: Integers, values: Floats, durations: Floats) -> Floats:
-    """Return (accepted ticks, _ACCEPTED)."""
+def _accepted_rows(
+    verdicts: Integers, marks: Integers, values: Floats, durations: Floats
+) -> tuple[Floats, Floats]:
+    """Return (accepted ticks, _ACCEPTED), and their seconds since midnight UTC."""
     accepted = np.flatnonzero(verdicts < 0)
-    table = np.empty((len(accepted), len(_ACCEPTED)))
+    table, times_of_day = np.empty((len(accepted), len(_ACCEPTED))), np.empty(len(accepted))
     for row, tick in enumerate(accepted):
         for field in range(values.shape[1]):
             table[row, field] = values[tick, field]
         table[row, _DURATION], table[row, _OPENS_SESSION] = durations[tick], verdicts[tick] == OPENS
-    return table
+        times_of_day[row] = marks[tick, TS] % _NANOSECONDS_A_DAY / 1e9
+    return table, times_of_day
 
 
 @exact_kernel

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
+
+import numpy as np
 
 from streamfilter.numerics.compile import Flags, Floats, Integers, Singles
 from streamfilter.tape.scenarios import WAIT_COLUMNS, WEIGHT_COLUMNS
@@ -38,6 +40,10 @@ class Trades:
     opens_session: Flags
     outlook: Floats  # (trades, columns): scenarios for the next trade's wait and size
     past: Past
+    # Seconds since midnight UTC; NaN for a trade that was held back until the tick size was known.
+    time_of_day: Floats = field(default_factory=lambda: np.empty(0))
+    # (trades, 4): bid, ask, bid_size and ask_size as each tick gave them; NaN where it did not.
+    quotes: Floats = field(default_factory=lambda: np.empty((0, 4)))
 
     def __len__(self) -> int:
         return len(self.level)
@@ -58,6 +64,8 @@ class Trades:
             self.opens_session[rows],
             self.outlook[rows],
             Past(self.past.trades, self.past.moves, self.past.cursors[start : stop + 1]),
+            self.time_of_day[rows],
+            self.quotes[rows],
         )
 
     def series(self, name: str) -> Singles:
