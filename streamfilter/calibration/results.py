@@ -144,6 +144,12 @@ class Fit:
         return _total([each.log_evidence for each in self.symbols.values()])
 
     @property
+    def log_evidence_error(self) -> float | None:
+        """Its numerical error as one sd, or None if any symbol's is unknown."""
+        errors = [each.log_evidence_error for each in self.symbols.values()]
+        return None if None in errors else math.hypot(*(error or 0.0 for error in errors))
+
+    @property
     def warnings(self) -> list[str]:
         """Every warning and refusal, after its symbol."""
         found = [f"{symbol}: {text}" for symbol, each in self.symbols.items() for text in each.warnings]
@@ -157,7 +163,16 @@ class Fit:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the JSON of `replay fit --out`."""
-        top = ("model", "kind", "method", "converged", "parameters", "log_evidence", "warnings")
+        top = (
+            "model",
+            "kind",
+            "method",
+            "converged",
+            "parameters",
+            "log_evidence",
+            "log_evidence_error",
+            "warnings",
+        )
         own = (
             "trades",
             "rejected",

@@ -89,7 +89,7 @@ def test_the_table_the_json_the_draws_and_the_page_tell_one_story(fit):
     result, draws = written(ran), arviz.from_netcdf("fit.nc").posterior
     assert (result["kind"], result["converged"], result["warnings"]) == ("ad", True, [])
     assert list(result["parameters"]) == NAMES
-    assert f"{result['log_evidence']:,.2f}" in ran.out
+    assert f"{result['log_evidence']:,.2f} ± {max(result['log_evidence_error'], 0.01):.2f}" in ran.out
     for name, each in result["parameters"].items():
         assert draws[name].shape == (4, 1000)
         assert each["mean"] == pytest.approx(float(draws[name].mean()))
