@@ -19,12 +19,15 @@ from streamfilter.errors import StreamfilterError, nearest, printable
 
 _COMMANDS = {
     "replay.convert:convert": "Turn files of any supported kind into one file of clean ticks.",
+    "replay.inspect:inspect": "Show how files will be read, without running a model.",
     "replay.publish:publish": "Feed a Kafka topic with trades from files.",
     "replay.simulate:simulate": "Draw ticks from a model with known parameters.",
     "replay.fitting.command:fit": "Calibrate one configured model in batch.",
 }
 _EXTRAS = {
-    **dict.fromkeys(("polars", "pyarrow", "zstandard", "databento_dbn"), "replay"),
+    **dict.fromkeys(
+        ("polars", "pyarrow", "zstandard", "databento_dbn", "ijson", "python_calamine"), "replay"
+    ),
     **dict.fromkeys(("jinja2", "markupsafe", "plotly"), "report"),
     **dict.fromkeys(("arviz", "scipy", "xarray"), "fit"),
 }

@@ -108,7 +108,7 @@ def _implied(page: pl.DataFrame) -> dict[str, pl.Expr]:
         if name in page and page[name].eq_missing(page[name][0]).all():
             implied[name] = pl.lit(page[name][0], page[name].dtype)
     first, last = page["line"][0], page["line"][-1]
-    if last - first == page.height - 1 and page["line"].is_sorted():
+    if last - first == page.height - 1 and (page["line"].diff() == 1).all():
         implied["line"] = pl.int_range(first, last + 1)
     return implied
 

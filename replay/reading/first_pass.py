@@ -12,19 +12,24 @@ import polars as pl
 
 from replay.reading.chunks import TICK_SCHEMA
 from replay.reading.external_sort import ExternalSort
+from replay.reading.fields.instruments import FilesApart
+from replay.reading.fields.sizes import TOTAL, RunningTotal
 from replay.reading.formats.detection import open_table
 from replay.reading.formats.lobster import LobsterBook
 from replay.reading.layouts import find_layout
 from replay.reading.numbers import Numbers
 from replay.reading.options import ReadOptions
+from replay.reading.quotes import WholeQuotes
 from replay.reading.rows import Rows
 from replay.reading.selection import Selection, symbols_in
 from replay.reading.sources import Source, open_sources
 from replay.reading.tables import SAMPLE_ROWS, Table
 from replay.reading.time.dates import date_in_name
 from replay.reading.time.ordering import Ordering
-from replay.reading.vendors import LOBSTER, is_lobster_book
+from replay.reading.time.reversal import oldest_first
+from replay.reading.vendors import CLEAN, LOBSTER, is_lobster_book
 from streamfilter.errors import InputError, printable
+from streamfilter.feeds import Kind
 
 _FILES_NAMED_IN_A_NOTE = 3
 
@@ -49,11 +54,18 @@ class CollectedRows:
 class FirstPass:
     """Reads files one at a time, and decides everything for each by itself."""
 
-    def __init__(self, options: ReadOptions, note: Callable[[str], None]) -> None:
+    def __init__(
+        self, options: ReadOptions, note: Callable[[str], None], opened: Callable[[Rows], None]
+    ) -> None:
         self.trades, self.quotes = CollectedRows(), CollectedRows()
         self.selection = Selection(options)
         self.files: list[str] = []
+        self.has_quote_tables = False
+        self.left_out = ""
+        """The kinds of row that were not trades, in the last table that had any."""
         self._options = options
+        self._opened = opened
+        self._files_apart = FilesApart()
         self._tell = note
         self._told: Counter[str] = Counter()
         self._seen: set[str] = set()
@@ -71,6 +83,8 @@ class FirstPass:
                 for source in open_sources(path, self._options.max_expansion):
                     with _named(source.name):
                         self._read(path, source, quotes=quotes)
+        if not self._options.merge:
+            self._files_apart.check()
         zones = [each.local_zones - {None} for each in (self.trades, self.quotes)]
         if all(zones) and zones[0] != zones[1] and not self._options.tz:
             raise InputError("the trades and the quotes would be read in different zones; pass --tz")
@@ -107,10 +121,13 @@ class FirstPass:
             if (quotes or not self._options.columns) and is_lobster_book(table, self._options):
                 return self._meet_book(path, source, quotes=quotes)
             options = _for_quotes(self._options, table) if quotes else self._options
-            rows = Rows(source.basename, table, find_layout(table, options, quotes=quotes), options, note)
-            if rows.layout.holds_quotes:
+            layout = find_layout(source.basename, table, options, quotes=quotes)
+            rows = Rows(source.basename, table, layout, options, note)
+            self._opened(rows)
+            if quotes or layout.holds_quotes:
+                self.has_quote_tables = True
                 return self._add_quotes(rows, note)
-            book = self._book_for(source, stack, note) if rows.layout.kind == LOBSTER else None
+            book = self._book_for(source, stack, note) if layout.feed is LOBSTER else None
             self.files.append(source.name)
             return self._add_trades(rows, book, note)
 
@@ -144,34 +161,73 @@ class FirstPass:
         return LobsterBook(source.name, table, Numbers(self._options.decimal, table.delimiter, note))
 
     def _add_trades(self, rows: Rows, book: LobsterBook | None, note: Callable[[str], None]) -> None:
-        options, ordering, kept = self._options, Ordering(), 0
+        options, zone, ordering, kept = self._options, rows.layout.feed.zone, Ordering(), 0
+        totals = RunningTotal(rows.table, rows.layout, note)
+        own_quotes = _QuoteAdder(self.quotes, rows)
         self.trades.names_symbols &= rows.names_symbols
         if options.hours or options.start or options.end:
-            note(f"--from, --to and --hours are in {options.tz or rows.layout.zone or 'UTC'}")
-        for frame in rows.read(book):
+            note(f"--from, --to and --hours are in {options.tz or zone or 'UTC'}")
+        for frame, quotes in oldest_first(rows.read(book), note):
             if options.limit and kept >= options.limit and not ordering.steps_back:
                 note("read only as far as --limit needs, taking the rest to be later")
                 break
-            frame = self.selection.keep(
-                ordering.add(frame), rows.layout.zone, names_symbols=rows.names_symbols
-            )
+            if not options.quotes:
+                own_quotes.add(quotes)
+            if frame.is_empty():
+                continue
+            frame = frame if rows.layout.feed is CLEAN else totals.trades(frame)
+            frame = ordering.add(frame.drop(TOTAL, strict=False))
+            frame = self.selection.keep(frame, zone, names_symbols=rows.names_symbols)
             kept += frame.height if self.selection.is_settled else 0
             if len(self.trades.symbols) < 2:
                 self.trades.symbols.update(symbols_in(frame))
             self.trades.add(frame.with_columns(file=pl.lit(len(self.files) - 1, pl.UInt32)))
         self.trades.local_zones.add(rows.times.local_zone)
+        self._files_apart.add(self.files[-1], rows.instruments.kept)
+        totals.report()
         ordering.report(note)
+        self._report_kinds(rows, own_quotes.count, note)
+
+    def _report_kinds(self, rows: Rows, quotes: int, note: Callable[[str], None]) -> None:
+        if others := rows.kinds.listing(Kind.OTHER):
+            self.left_out = f"left out rows that are not trades: {others}; --trade-kinds names more that are"
+            note(self.left_out)
+        if withdrawn := rows.kinds.listing(Kind.CANCELLATION, Kind.CORRECTION):
+            note(f"marked as cancellations or corrections, which the engine rejects: {withdrawn}")
+        if named := rows.kinds.listing(Kind.QUOTE, Kind.BID, Kind.ASK):
+            self.left_out = f"took rows for quotes: {named}; --trade-kinds names any that are trades"
+            note(self.left_out)
+        elif quotes:
+            note(f"{quotes:,} row(s) that have a quote and no price are quotes")
 
     def _add_quotes(self, rows: Rows, note: Callable[[str], None]) -> None:
-        ordering = Ordering()
-        self.quotes.names_symbols &= rows.names_symbols
-        for frame in rows.read():
-            frame = ordering.add(frame)
-            frame = frame.filter(pl.col("reason").is_null()) if "reason" in frame else frame
-            self.quotes.symbols.update(symbols_in(frame))
-            self.quotes.add(frame)
+        adder = _QuoteAdder(self.quotes, rows)
+        for _, quotes in oldest_first(rows.read(), note):
+            adder.add(quotes)
+        if not adder.count and not rows.layout.holds_quotes:
+            raise InputError("no column for the bid or the ask, and no row that says it is a quote")
         self.quotes.local_zones.add(rows.times.local_zone)
-        ordering.report(note)
+        adder.ordering.report(note)
+
+
+class _QuoteAdder:
+    """Adds one table's quotes to those of all."""
+
+    def __init__(self, collected: CollectedRows, rows: Rows) -> None:
+        self._collected, self._names_symbols = collected, rows.names_symbols
+        self._whole = WholeQuotes() if rows.layout.one_sided_quotes or not rows.layout.holds_quotes else None
+        self.ordering = Ordering()
+        self.count = 0
+
+    def add(self, quotes: pl.DataFrame) -> None:
+        if quotes.is_empty():
+            return
+        quotes = self.ordering.add(quotes)
+        quotes = quotes.filter(pl.col("reason").is_null()) if "reason" in quotes else quotes
+        self.count += quotes.height
+        self._collected.names_symbols &= self._names_symbols
+        self._collected.symbols.update(symbols_in(quotes))
+        self._collected.add(self._whole.fill(quotes) if self._whole else quotes)
 
 
 def _is_empty(table: Table) -> bool:

@@ -2,35 +2,51 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import polars as pl
 
-from replay.reading.columns import TIME_PARTS, chosen_roles, roles_by_name
+from replay.reading.columns import TIME_PARTS, chosen_roles, columns_flag, in_order, roles_by_name
 from replay.reading.options import ReadOptions
 from replay.reading.tables import Table
-from replay.reading.vendors import Layout, vendor_layout
+from replay.reading.vendors import DATABENTO, TABLE, Layout, vendor_layout
 from streamfilter.errors import InputError
 
+_SIZES = {"size", "signed_size"}
+_SIDES = {"side", "maker_side", "buyer_maker"}
 
-def find_layout(table: Table, options: ReadOptions, *, quotes: bool) -> Layout:
+
+def find_layout(name: str, table: Table, options: ReadOptions, *, quotes: bool) -> Layout:
     """Return the layout of a table of trades or, if it has no price or `quotes` is set, of quotes."""
-    chosen = chosen_roles(options.columns, table.header, table.sample.width)
-    in_order = bool(options.columns) and "=" not in (options.columns or "")
-    named = {} if in_order else roles_by_name(table.header or [], chosen)
-    layout = (None if in_order else vendor_layout(table, named | chosen, options)) or Layout("a table", named)
-    roles = {role: column for role, column in {**layout.roles, **chosen}.items() if column}
+    chosen = chosen_roles(options.columns, table)
+    parts: list[str] = []
+    if "symbol" in chosen:
+        chosen["symbol"], *parts = chosen["symbol"].split("+")
+    layout = Layout(TABLE, {})
+    if not in_order(options.columns):
+        named = roles_by_name(table, chosen)
+        layout = vendor_layout(name, table, named | chosen, options) or Layout(TABLE, named)
+    # The user's choice also displaces other ways of giving the same thing.
+    displaced = {role for group in (_SIZES, _SIDES) if group & chosen.keys() for role in group}
+    found = {role: column for role, column in layout.roles.items() if role not in displaced}
+    roles = {role: column for role, column in {**found, **chosen}.items() if column}
     if "time" in chosen:
         roles = {
             role: column for role, column in roles.items() if role in chosen or role not in TIME_PARTS[3:]
         }
     if table.header and not roles.keys() & {"time", "date", "hour", "second"} and "time" not in chosen:
         roles |= _unnamed_time(table)
-    if quotes and {"bid", "ask"} <= roles.keys():
-        roles.pop("price", None)
-    layout = replace(layout, roles=_with_one_clock(roles))
-    _require_roles(table, layout.roles, ("bid", "ask") if quotes else ("price",))
+    if quotes and {"bid", "ask"} <= roles.keys() and "price" in roles:
+        del roles["price"]
+        layout = replace(layout, one_sided_quotes=layout.feed is not DATABENTO)
+    layout = replace(
+        layout,
+        roles=_with_one_clock(roles),
+        instrument=tuple(parts) if "symbol" in chosen else layout.instrument,
+        chosen=frozenset(chosen),
+        flag=options.columns,
+    )
+    _require_roles(table, layout, ("bid", "ask") if quotes and "event" not in roles else ("price",))
     return layout
 
 
@@ -58,7 +74,8 @@ def _with_one_clock(roles: dict[str, str]) -> dict[str, str]:
     return {role: column for role, column in roles.items() if role not in unused}
 
 
-def _require_roles(table: Table, roles: Mapping[str, str], needed: tuple[str, ...]) -> None:
+def _require_roles(table: Table, layout: Layout, needed: tuple[str, ...]) -> None:
+    roles = layout.roles
     has_values = set(needed) <= roles.keys() or {"bid", "ask"} <= roles.keys()
     has_time = "time" in roles or {"hour", "minute"} <= roles.keys()
     if has_values and has_time:
@@ -72,5 +89,5 @@ def _require_roles(table: Table, roles: Mapping[str, str], needed: tuple[str, ..
     missing = ([] if has_time else ["time"]) + ([] if has_values else list(needed))
     raise InputError(
         f"no column for the {' or the '.join(missing)} among {', '.join(table.header)[:200]}; "
-        f"name it with --columns {','.join(f'{role}=NAME' for role in missing)}"
+        f"name it with {columns_flag(layout.flag, ','.join(f'{role}=NAME' for role in missing))}"
     )

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
 from streamfilter.errors import InputError
-
-TimeUnit = Literal["s", "ms", "us", "ns", "hhmmss", "excel"]
+from streamfilter.feeds.feed import TimeUnit
 
 
 @Parameter(name="*", group="Reading")
@@ -60,11 +60,23 @@ class ReadOptions:
     quote_columns: str | None = None
     """What the columns of the quotes hold, written as for --columns."""
 
+    trade_kinds: str | None = None
+    """More values that mean a trade in a column that gives the kind of row, separated by commas."""
+
+    merge: Annotated[bool, Parameter(negative=())] = False
+    """Take a symbol's rows for one instrument, even where a column or the files split their prices."""
+
     time_unit: TimeUnit | None = None
     """The unit of a numeric time, since 1970 or since midnight."""
 
     price_scale: float | None = None
     """Divide prices and quotes by this, such as 10000."""
+
+    fractions: Literal[8, 32, 64] | None = None
+    """What the end of a price such as 110'165 counts: 8ths, 32nds or 64ths."""
+
+    night_from: str | None = None
+    """For rows dated by trading day: the time, such as 21:00, from which they are of the evening before."""
 
     day_first: Annotated[bool | None, Parameter(negative="--month-first")] = None
     """Whether 03/04/2024 is 3 April or March 4."""
@@ -91,6 +103,8 @@ class ReadOptions:
                 raise InputError(f"--{name.replace('_', '-')} must be a number above zero, not {value}")
         if not 0 <= self.quote_lag <= 3600:
             raise InputError(f"--quote-lag must be from 0 to 3600 seconds, not {self.quote_lag}")
+        if self.night_from and not re.fullmatch(r"(1[2-9]|2[0-3]):[0-5]\d|24:00", self.night_from):
+            raise InputError(f"--night-from must be a time from 12:00 to 24:00, not {self.night_from}")
         for name in ("symbol", "symbols"):
             if getattr(self, name) is not None and not getattr(self, name).strip(", "):
                 raise InputError(f"--{name} is empty")

@@ -26,11 +26,12 @@ class QuoteMatcher:
     """Gives each trade the last quote at or before it, holding one page of quotes at a time."""
 
     def __init__(
-        self, quotes: Iterable[pl.DataFrame], fields: list[str], lag: int, *, by_symbol: bool
+        self, quotes: Iterable[pl.DataFrame], fields: list[str], lag: int, *, by_symbol: bool, keep_own: bool
     ) -> None:
         self._pages = iter(quotes)
         self._fields = fields
         self._lag = lag
+        self._keep_own = keep_own
         self._by = ["symbol"] if by_symbol else None
         self._held = pl.DataFrame(
             schema={"symbol": pl.String, "at": pl.Int64} | dict.fromkeys(fields, pl.Float64)
@@ -40,6 +41,7 @@ class QuoteMatcher:
 
     def match(self, trades: pl.DataFrame) -> pl.DataFrame:
         """Take the next trades in time order."""
+        own = [trades[field] for field in BOOK if field in trades and self._keep_own]
         trades = trades.drop(BOOK, strict=False).with_columns(at=pl.col(ORDER) - self._lag)
         parts = []
         while self._complete_before is not None and trades["at"][-1] >= self._complete_before:
@@ -48,6 +50,9 @@ class QuoteMatcher:
             trades = trades[ready:]
             self._load(self._complete_before)
         matched = pl.concat([*parts, self._joined(trades)])
+        matched = matched.with_columns(
+            each.fill_null(matched[each.name]) if each.name in matched else each for each in own
+        )
         self.unmatched += matched.select((pl.col("bid").is_null() & pl.col("ask").is_null()).sum()).item()
         return matched.drop("at")
 
@@ -69,6 +74,19 @@ class QuoteMatcher:
                 table, on="at", by=self._by, tolerance=_MAX_QUOTE_AGE, check_sortedness=False
             )
         return trades
+
+
+class WholeQuotes:
+    """Completes quotes that give only what has changed, from each symbol's earlier ones."""
+
+    def __init__(self) -> None:
+        self._last = pl.DataFrame()
+
+    def fill(self, quotes: pl.DataFrame) -> pl.DataFrame:
+        both = pl.concat([self._last, quotes], how="diagonal")
+        both = both.with_columns(pl.col(each).forward_fill().over("symbol") for each in BOOK if each in both)
+        carried, self._last = self._last.height, both.filter(pl.col("symbol").is_last_distinct())
+        return both[carried:]
 
 
 class Signer:

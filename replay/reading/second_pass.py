@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
@@ -12,6 +13,7 @@ from replay.reading.chunks import BOOK, TICK_SCHEMA, Chunk, UnreadRow
 from replay.reading.first_pass import FirstPass
 from replay.reading.options import ReadOptions
 from replay.reading.quotes import QuoteMatcher, Signer
+from replay.reading.rows import Rows
 from replay.reading.sources import find_paths
 from replay.reading.time.zones import SECOND
 from streamfilter.errors import InputError, printable
@@ -34,10 +36,17 @@ class TickStream:
     progress: float
     """The share of the rows that has been handed over, from 0 to 1."""
 
-    def __init__(self, sources: Sequence[str], options: ReadOptions, note: Callable[[str], None]) -> None:
-        self._options = options
+    def __init__(
+        self,
+        sources: Sequence[str],
+        options: ReadOptions,
+        note: Callable[[str], None],
+        opened: Callable[[Rows], None] = lambda _: None,
+    ) -> None:
+        """Read the sources. `opened` is given each table, as soon as its layout is known."""
+        options = self._options = _without_own_quotes(sources, options)
         self._note: Callable[[str], None] = lambda message: note(printable(message))
-        self._first_pass = FirstPass(options, self._note)
+        self._first_pass = FirstPass(options, self._note, opened)
         self._trades, self._quotes = self._first_pass.trades, self._first_pass.quotes
         try:
             self._gather(sources)
@@ -98,10 +107,6 @@ class TickStream:
         if self._trades.sorter.rows:
             self._by_symbol = self._matches_by_symbol()
             return
-        if self._quotes.sorter.rows and not self._first_pass.files:
-            raise InputError(
-                f"{sources[0]} has quotes but no trades; pass those too, or --columns price=NAME"
-            )
         flags = {
             "--from": options.start,
             "--to": options.end,
@@ -109,8 +114,12 @@ class TickStream:
             "--symbols": options.symbols,
         }
         within = ", ".join(f"{flag} {value}" for flag, value in flags.items() if value)
+        why = f"; {self._first_pass.left_out}" if self._first_pass.left_out else ""
+        if self._quotes.sorter.rows and not (within and self._first_pass.files):
+            why = why or "; pass those too, or --columns price=NAME"
+            raise InputError(printable(f"{sources[0]} has quotes but no trades{why}"))
         raise InputError(
-            printable(f"no trades in {', '.join(sources)[:200]}{' within ' if within else ''}{within}")
+            printable(f"no trades in {', '.join(sources)[:200]}{' within ' if within else ''}{within}{why}")
         )
 
     def _matches_by_symbol(self) -> bool:
@@ -132,12 +141,14 @@ class TickStream:
             return None
         fields = [field for field in BOOK if field in self._quotes.schema]
         lag = round(self._options.quote_lag * SECOND)
-        return QuoteMatcher(self._quotes.sorter, fields, lag, by_symbol=self._by_symbol)
+        keep_own = not self._first_pass.has_quote_tables
+        return QuoteMatcher(self._quotes.sorter, fields, lag, by_symbol=self._by_symbol, keep_own=keep_own)
 
     def _schema(self) -> dict[str, pl.DataType]:
         fields = set(self._trades.schema)
         if self._quotes.sorter.rows:
-            fields = fields - set(BOOK) | set(BOOK) & set(self._quotes.schema)
+            fields -= set(BOOK) if self._first_pass.has_quote_tables else set()
+            fields |= set(BOOK) & set(self._quotes.schema)
         fields |= {
             name for name, added in (("side", self._signs), ("tick_size", self._options.tick_size)) if added
         }
@@ -152,6 +163,14 @@ class TickStream:
             trades = trades.with_columns(tick_size=pl.lit(self._options.tick_size, pl.Float64))
         columns = {name: pl.col(name) if name in trades else pl.lit(None) for name in self.schema}
         return trades.select(columns[name].cast(kind).alias(name) for name, kind in self.schema.items())
+
+
+def _without_own_quotes(sources: Sequence[str], options: ReadOptions) -> ReadOptions:
+    """The quotes among a file's trades are used anyway, so naming it for both changes nothing."""
+    is_same = options.quotes and [Path(each).resolve() for each in sources] == [
+        Path(options.quotes).resolve()
+    ]
+    return replace(options, quotes=None) if is_same else options
 
 
 def _apart(rows: pl.DataFrame) -> tuple[pl.DataFrame, list[UnreadRow]]:

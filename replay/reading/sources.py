@@ -11,6 +11,7 @@ import os
 import re
 import shutil
 import sys
+import tarfile
 import tempfile
 import zipfile
 import zlib
@@ -18,26 +19,41 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 import zstandard
 
+from replay.reading.workbooks import OLD_EXCEL, is_workbook, sheets_as_csv
 from streamfilter.errors import InputError
 
 FREE_EXPANSION_BYTES = 32 << 20
 _MAX_LAYERS = 3
-_DATA_NAME = re.compile(r"\.(csv|tsv|psv|txt|dat|asc|jsonl|ndjson|json|parquet|pq|dbn|gz|zstd?|zip|bz2|xz)$")
+_DATA_NAME = re.compile(
+    r"\.(csv|tsv|psv|txt|dat|asc|jsonl|ndjson|json|parquet|pq|feather|arrows?|ipc|dbn|xls[xmb]?|ods"
+    r"|gz|zstd?|zip|bz2|xz|tar|tgz)$"
+)
 # What vendors put beside their data.
 _PAPERWORK = re.compile(r"^[._]|^~\$|readme|^licen[cs]e|^(metadata|manifest|condition|symbology)\.")
-_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zstandard.ZstdError, zipfile.BadZipFile)
+_DAMAGE = (
+    OSError,
+    EOFError,
+    zlib.error,
+    lzma.LZMAError,
+    zstandard.ZstdError,
+    zipfile.BadZipFile,
+    tarfile.TarError,
+)
 _UNSUPPORTED = {
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
     b"7z\xbc\xaf": "a 7z archive; unpack it first",
     b"Rar!": "a RAR archive; unpack it first",
-    b"ARROW1": "an Arrow file; save it as Parquet",
+    b"FEA1": "a Feather file of version 1; save it again, or as Parquet",
 }
+
+# The name of each member of an archive, and a function that gives its content.
+_Members = list[tuple[str, Callable[[], Iterator[bytes]]]]
 
 
 @dataclass(frozen=True)
@@ -87,7 +103,7 @@ def _is_data(parts: Sequence[str]) -> bool:
 
 
 def open_sources(path: str, max_expansion: float) -> Iterator[Source]:
-    """Yield the file's content, or that of each member if it is a zip archive."""
+    """Yield the file's content, or that of each member if it is an archive or a workbook."""
 
     def beside(name: str) -> Iterator[Source]:
         for suffix in ("", ".gz", ".zst", ".zip"):
@@ -165,39 +181,74 @@ class _Unpacker:
         else:
             stream = stream_of(chain([head], pieces_of(stream)))
         _refuse_unsupported(name, head)
-        is_zip, expand = head.startswith((b"PK\x03\x04", b"PK\x05\x06")), _expander(head)
-        if not is_zip and expand is None:
+        container, expand = self._container(head), _expander(head)
+        if container is None and expand is None:
             yield Source(name, stream, head, beside)
         elif layers == _MAX_LAYERS:
             raise InputError(f"{name}: archives are nested more than {_MAX_LAYERS} deep")
-        elif expand is None:
-            yield from self._members(name, stream, beside, layers)
-        else:
+        elif container:
+            file = self._stack.enter_context(seekable(stream))
+            self._packed = self._packed or file.seek(0, io.SEEK_END)
+            file.seek(0)
+            yield from self._members(name, container(name, file), beside, layers)
+        elif expand:
             packed = stream if layers else stream_of(self._counted(stream))
             yield from self.unpack(name, stream_of(self._limited(name, expand(packed))), beside, layers + 1)
 
-    def _members(
-        self, name: str, stream: IO[bytes], outside: Callable[[str], Iterator[Source]], layers: int
-    ) -> Iterator[Source]:
-        file = self._stack.enter_context(seekable(stream))
-        self._packed = self._packed or file.seek(0, io.SEEK_END)
+    def _container(self, head: bytes) -> Callable[[str, IO[bytes]], _Members] | None:
+        if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+            return self._zip
+        if head[257:263] in (b"ustar\0", b"ustar "):
+            return self._tar
+        return self._workbook if head.startswith(OLD_EXCEL) else None
+
+    def _zip(self, name: str, file: IO[bytes]) -> _Members:
         archive = self._stack.enter_context(zipfile.ZipFile(file))
-        names = sorted(each.filename for each in archive.infolist() if not each.is_dir())
-        if "xl/workbook.xml" in names or "mimetype" in names:
-            raise InputError(f"{name}: this is a spreadsheet's workbook; save it as CSV")
         self._check(name, sum(each.file_size for each in archive.infolist()))
+        if is_workbook(archive.namelist()):
+            return self._workbook(name, file)
+
+        def content(inner: zipfile.ZipInfo) -> Iterator[bytes]:
+            try:
+                return self._limited(name, pieces_of(archive.open(inner)))
+            except (RuntimeError, NotImplementedError):
+                raise InputError(
+                    f"{name}: {inner.filename} needs a password or a rare method; unpack it"
+                ) from None
+
+        return [(each.filename, partial(content, each)) for each in archive.infolist() if not each.is_dir()]
+
+    def _tar(self, name: str, file: IO[bytes]) -> _Members:
+        archive = self._stack.enter_context(tarfile.open(fileobj=file, mode="r:"))  # noqa: SIM115
+        files = [each for each in archive.getmembers() if each.isfile()]
+        self._check(name, sum(each.size for each in files))
+        # The library takes an archive that is cut between two members for a whole one.
+        file.seek(archive.offset)
+        if file.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
+            raise EOFError("it lacks its end")
+
+        def content(inner: tarfile.TarInfo) -> Iterator[bytes]:
+            return pieces_of(archive.extractfile(inner) or io.BytesIO())
+
+        return [(each.name.removeprefix("./"), partial(content, each)) for each in files]
+
+    def _workbook(self, name: str, file: IO[bytes]) -> _Members:
+        return [(inner, partial(self._limited, name, rows)) for inner, rows in sheets_as_csv(name, file)]
+
+    def _members(
+        self, name: str, members: _Members, outside: Callable[[str], Iterator[Source]], layers: int
+    ) -> Iterator[Source]:
+        contents = dict(members)
 
         def member(inner: str) -> Iterator[Source]:
             def beside(other: str) -> Iterator[Source]:
                 path = str(PurePosixPath(inner).with_name(other))
-                return member(path) if path in names else outside(other)
+                return member(path) if path in contents else outside(other)
 
-            try:
-                pieces = self._limited(name, pieces_of(archive.open(archive.getinfo(inner))))
-            except (RuntimeError, NotImplementedError):
-                raise InputError(f"{name}: {inner} needs a password or a rare method; unpack it") from None
-            return self.unpack(f"{name}/{inner}", stream_of(pieces), beside, layers + 1)
+            whole = f"{name}/{inner}" if inner else name
+            return self.unpack(whole, stream_of(contents[inner]()), beside, layers + 1)
 
+        names = sorted(inner for inner, _ in members)
         wanted = names if len(names) == 1 else [each for each in names if _is_data(each.split("/"))]
         if not wanted or len(set(wanted)) < len(wanted):
             raise InputError(f"{name}: the archive has no data file, or two of one name")
@@ -233,8 +284,6 @@ def _refuse_unsupported(name: str, head: bytes) -> None:
     for magic, what in _UNSUPPORTED.items():
         if head.startswith(magic):
             raise InputError(f"{name}: this is {what}")
-    if head[257:263] in (b"ustar\0", b"ustar "):
-        raise InputError(f"{name}: this is a tar archive; unpack it first")
 
 
 def _expander(head: bytes) -> Callable[[IO[bytes]], Iterator[bytes]] | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,6 +11,8 @@ import polars as pl
 
 SAMPLE_ROWS = 2000
 FAULT_SCHEMA = {"line": pl.Int64, "reason": pl.String, "detail": pl.String}
+TRUTHS = {"true": True, "t": True, "1": True, "yes": True, "y": True, "wahr": True, "vrai": True}
+TRUTHS |= {"false": False, "f": False, "0": False, "no": False, "n": False, "falsch": False, "faux": False}
 _PADDING = " \t\r\n\0\xa0\u200b\u202f\u3000"
 
 
@@ -39,10 +42,27 @@ class Table:
     is_filler: Callable[[str], bool] = lambda _: False
     """Whether a line that is no trade was never meant as one, such as a comment."""
 
+    holds_messages: bool = False
+    """Whether the rows are tick messages, whose fields are taken as the live service takes them."""
+
+    parents: list[str] | None = None
+    """For nested records, the path of the object that holds each column, such as "fee."."""
+
+    def name(self, column: str) -> str:
+        return self.header[int(column)] if self.header else ""
+
+    def path(self, column: str) -> str:
+        return (self.parents[int(column)].replace("[].", "") if self.parents else "") + self.name(column)
+
     def label(self, column: str) -> str:
         """Name a column as its user would."""
-        name = self.header[int(column)] if self.header else ""
-        return name[:40] or f"column {int(column) + 1}"
+        return self.path(column)[:40] or f"column {int(column) + 1}"
+
+    def reference(self, column: str) -> str:
+        """Name a column so that `--columns` finds it."""
+        path = self.path(column)
+        is_unique = [self.path(each) for each in self.sample.columns].count(path) == 1
+        return path if is_unique and re.fullmatch(r"[^\W\d][\w .]{0,39}", path) else str(int(column) + 1)
 
 
 def numbered(first: int, count: int) -> pl.Series:
@@ -67,6 +87,11 @@ def words(cells: pl.Series) -> set[str]:
     return set(as_text(distinct(cells)).str.to_lowercase().drop_nulls()) - {""}
 
 
+def code(word: str) -> str:
+    """Return a cell in lower case, without what a spreadsheet does to a small whole number."""
+    return re.sub(r"^'?\+|^'|(?<=\d)[.,]0+$", "", word.lower().replace("−", "-"))
+
+
 def mapped(cells: pl.Series, meaning: Callable[[str], object], kind: pl.DataType) -> pl.Series:
     """Apply `meaning` once to the text of each distinct cell. A null stays null."""
     if cells.dtype == pl.Boolean:
@@ -74,6 +99,6 @@ def mapped(cells: pl.Series, meaning: Callable[[str], object], kind: pl.DataType
     cells = cells if cells.dtype.is_integer() else cells.cast(pl.String)
     values = distinct(cells).drop_nulls().sort()
     if values.is_empty():
-        return cells.cast(kind)
+        return pl.repeat(None, cells.len(), dtype=kind, eager=True)
     meanings = pl.Series([meaning(text) for text in as_text(values)], dtype=kind)
     return cells.replace_strict(values, meanings, default=None, return_dtype=kind)

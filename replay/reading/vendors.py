@@ -1,48 +1,61 @@
-"""Recognising a vendor's layout from a table's header and first rows."""
+"""Recognising a vendor's layout from a table's name, header and first rows."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import polars as pl
 
-from replay.reading.columns import plain
+from replay.reading.columns import columns_flag, plain
 from replay.reading.numbers import Numbers
-from replay.reading.options import ReadOptions, TimeUnit
-from replay.reading.tables import Table, as_text, words
+from replay.reading.options import ReadOptions
+from replay.reading.tables import TRUTHS, Table, as_text, words
 from streamfilter.errors import InputError
+from streamfilter.feeds import FEEDS, Feed, Kind
+from streamfilter.feeds.feed import Codes
 
-LOBSTER, DATABENTO, CLEAN = "LOBSTER messages", "Databento", "clean ticks"
-TRUTHS = {"true": True, "t": True, "1": True, "yes": True, "y": True, "wahr": True, "vrai": True}
-TRUTHS |= {"false": False, "f": False, "0": False, "no": False, "n": False, "falsch": False, "faux": False}
-_NEW_YORK = "America/New_York"
-_BBO_RECORD_TYPES = {"192", "193", "195", "196"}
-_TAQ_NAMES = {"symroot", "timem", "trscond", "trcorr", "g127", "tradecorrectionindicator", "quotecondition"}
+CLEAN, TABLE = Feed(title="clean ticks"), Feed(title="a table")
+LOBSTER, DATABENTO = FEEDS["lobster"], FEEDS["databento"]
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Which column plays which role, and what the vendor's documentation says of them."""
+    """Which column plays which role in one table, and whose table it is."""
 
-    kind: str
+    feed: Feed
     roles: Mapping[str, str]
-    zone: str | None = None
-    time_unit: TimeUnit | None = None
     price_scale: float = 1
-    sides: Mapping[str, str] = field(default_factory=dict)
-    trade_events: frozenset[str] = frozenset()
-    no_price: float | None = None
-    """Prices of this size or more stand for an empty side of the book."""
-    symbol_in_name: str | None = None
-    """A pattern whose group is the symbol in the vendor's file names."""
+
+    kinds: Mapping[str, Codes[Kind]] = field(default_factory=dict)
+    """The vendor's columns that say what a row is."""
+
+    instrument: tuple[str, ...] = ()
+    """Columns beside the symbol that tell instruments apart."""
+
+    one_sided_quotes: bool = False
+    """Whether a blank side of a quote has not changed."""
+
+    chosen: frozenset[str] = frozenset()
+    """The roles that the user has given or switched off."""
+
+    flag: str | None = None
+    """The user's `--columns`."""
 
     @property
     def holds_quotes(self) -> bool:
         return "price" not in self.roles
+
+    def unused(self, table: Table) -> list[str]:
+        used = {*self.roles.values(), *self.kinds, *self.instrument}
+        return [column for column in table.sample.columns if column not in used]
+
+    def advice(self, item: str) -> str:
+        """Return the whole `--columns` flag that adds this item."""
+        return columns_flag(self.flag, item)
 
 
 class _Clues:
@@ -50,7 +63,8 @@ class _Clues:
 
     def __init__(self, table: Table, roles: dict[str, str], options: ReadOptions) -> None:
         self.header, self.sample, self.roles = table.header or [], table.sample, roles
-        self.names = {plain(name): str(at) for at, name in reversed(list(enumerate(self.header)))}
+        self._exact = {name: str(at) for at, name in reversed(list(enumerate(self.header)))}
+        self._plain = {plain(name): column for name, column in self._exact.items()}
         self._numbers = Numbers(options.decimal, table.delimiter, lambda _: None)
 
     @cached_property
@@ -58,7 +72,9 @@ class _Clues:
         return [cells.name for cells in self.sample if cells.count()]
 
     def named(self, *names: str) -> str | None:
-        return next((self.names[name] for name in names if name in self.names), None)
+        """Return the column of the first of these names. A single letter's case matters."""
+        found = (self._plain.get(plain(name)) if name[1:] else self._exact.get(name) for name in names)
+        return next(filter(None, found), None)
 
     def floats(self, *columns: str) -> list[pl.Series]:
         # A doubtful decimal mark is refused when the rows are read.
@@ -66,12 +82,27 @@ class _Clues:
             self._numbers.learn(self.sample[column] for column in columns)
         return [self._numbers.floats(self.sample[column]) for column in columns]
 
+    def in_order(self, feed: Feed, columns: list[str]) -> dict[str, str]:
+        return {role: column for role, column in zip(feed.columns, columns, strict=False) if role}
 
-def vendor_layout(table: Table, roles: dict[str, str], options: ReadOptions) -> Layout | None:
+
+def vendor_layout(name: str, table: Table, roles: dict[str, str], options: ReadOptions) -> Layout | None:
     """Return the layout of the first vendor that fits. `roles` are those that the header suggests."""
     clues = _Clues(table, roles, options)
-    layouts = (vendor(clues) for vendor in (_databento, _tardis, _lobster, _clean, _binance, _taq))
-    return next(filter(None, layouts), None)
+    if clues.named("is_snapshot") and clues.named("side"):
+        raise InputError("these are updates of an order book, not trades")
+    if not table.header:
+        return _by_file_name(name, clues) or _lobster(clues) or _binance(clues) or _kraken(clues)
+    marked = (
+        feed for feed in FEEDS.values() if any(all(map(clues.named, each.split())) for each in feed.marks)
+    )
+    feed = next(marked, None)
+    if feed is DATABENTO:
+        return _databento(clues)
+    # A table of clean ticks may have a column more, such as TAQ's exchange, without being that vendor's.
+    if feed and (feed.kinds or feed.instrument):
+        return _described(feed, clues)
+    return _lobster(clues) or _clean(clues) or (_described(feed, clues) if feed else None)
 
 
 def is_lobster_book(table: Table, options: ReadOptions) -> bool:
@@ -88,6 +119,26 @@ def _mostly(holds: pl.Series) -> bool:
     return 0 < 0.75 * holds.len() <= holds.sum()
 
 
+def _described(feed: Feed, clues: _Clues, roles: Mapping[str, str] | None = None) -> Layout:
+    """Find the vendor's fields among the columns."""
+    found = dict(clues.roles if roles is None else roles)
+    for role, names in feed.fields.items():
+        columns = [column for name in names.split() if (column := clues.named(name))]
+        if columns:
+            found[role] = next((column for column in columns if column in clues.filled), columns[0])
+        elif not names:
+            found.pop(role, None)
+    kinds = {clues.named(name) or found.get(name, ""): codes for name, codes in feed.kinds.items()}
+    return Layout(
+        feed,
+        found,
+        feed.price_scale,
+        kinds={column: codes for column, codes in kinds.items() if column},
+        instrument=tuple(filter(None, map(clues.named, feed.instrument))),
+        one_sided_quotes=feed.one_sided_quotes,
+    )
+
+
 def _clean(clues: _Clues) -> Layout | None:
     header = [name.lower() for name in clues.header]
     if not {"symbol", "ts", "price"} <= set(header):
@@ -97,98 +148,75 @@ def _clean(clues: _Clues) -> Layout | None:
     )
 
 
+def _by_file_name(name: str, clues: _Clues) -> Layout | None:
+    """Recognise a vendor whose rows have nothing to tell them by."""
+    for feed in FEEDS.values():
+        if feed.known_by_name and re.search(feed.file_name or "", name):
+            return _described(feed, clues, clues.in_order(feed, clues.sample.columns))
+    return None
+
+
 def _lobster(clues: _Clues) -> Layout | None:
-    """Time, type, order, size, price and direction. Types 4 and 5 are executions of a resting order."""
+    """Time, type, order, size, price and direction."""
     if clues.header:
         found = {role: clues.roles.get(role) for role in ("symbol", "event", "size", "price")}
         found["time"] = clues.roles.get("time", clues.roles.get("second"))
         found["side"] = clues.named("direction", "tradedirection", "side")
         roles = {role: column for role, column in found.items() if column}
-        fits = {"time", "event", "price"} <= roles.keys() and clues.named(
-            "orderid", "order", "id"
-        ) is not None
+        fits = {"time", "event", "price"} <= roles.keys() and bool(clues.named("orderid", "order", "id"))
     else:
-        roles = dict(zip(("time", "event", "id", "size", "price", "side"), clues.filled, strict=False))
+        roles = clues.in_order(LOBSTER, clues.filled)
         fits = len(clues.filled) in (6, 7) and _mostly(clues.floats(roles["side"])[0].abs() == 1)
-        roles.pop("id", None)
     if not fits:
         return None
     time, event, price = clues.floats(roles["time"], roles["event"], roles["price"])
     if not _mostly(event.is_between(1, 7) & (event % 1 == 0) & time.is_between(0, 86_400)):
         return None
-    return Layout(
-        LOBSTER,
-        roles,
-        zone=_NEW_YORK,
-        time_unit="s",
-        price_scale=10_000 if _mostly(price % 1 == 0) else 1,
-        sides={"1": "sell", "-1": "buy"},
-        trade_events=frozenset("45"),
-        symbol_in_name=r"^([^_]+)_\d{4}-\d\d-\d\d_",
-    )
+    layout = _described(LOBSTER, clues, roles)
+    return layout if _mostly(price % 1 == 0) else replace(layout, price_scale=1)
 
 
 def _binance(clues: _Clues) -> Layout | None:
     """Trades have five numbers and aggregates six, the time last; then come one or two booleans."""
-    kind, in_name = "Binance trades", r"^([A-Z0-9_]+)-(?:aggT|t)rades\b"
-    if {"p", "q", "T", "m"} <= set(clues.header):
-        letters = {"p": "price", "q": "size", "T": "time", "m": "buyer_maker", "s": "symbol"}
-        letters["t" if "t" in clues.header else "a"] = "id"
-        roles = {letters[name]: str(at) for at, name in enumerate(clues.header) if name in letters}
-        return Layout(kind, roles, symbol_in_name=in_name)
-    if clues.header:
-        return Layout(kind, clues.roles, symbol_in_name=in_name) if "buyer_maker" in clues.roles else None
     booleans = [word for word in TRUTHS if len(word) > 3]
     texts = (as_text(clues.sample[column]).str.to_lowercase() for column in clues.filled[:9])
     shape = "".join("b" if _mostly(text.is_in(booleans)) else "n" for text in texts)
     if not re.fullmatch("n{5,6}b{1,2}", shape):
         return None
-    time = shape.index("b") - 1
-    places = {"id": 0, "price": 1, "size": 2, "time": time, "buyer_maker": time + 1}
-    roles = {role: clues.filled[at] for role, at in places.items()}
-    return Layout("Binance aggTrades" if time == 5 else kind, roles, symbol_in_name=in_name)
+    feed = FEEDS["binance aggregate files" if shape[5] == "n" else "binance files"]
+    return _described(feed, clues, clues.in_order(feed, clues.filled))
 
 
-def _databento(clues: _Clues) -> Layout | None:
-    names = clues.names
-    if "tsevent" not in names or not clues.named("rtype", "publisherid"):
+def _kraken(clues: _Clues) -> Layout | None:
+    """Seconds since 1970, a price, and a size that varies more. Newer files go on with the side."""
+    feed, columns = FEEDS["kraken"], clues.filled
+    if len(columns) < 3 or (columns[3:] and not words(clues.sample[columns[3]]) <= {"b", "s"}):
         return None
-    roles = {**clues.roles, "time": names["tsevent"]}
-    if "instrumentid" in names and roles.get("symbol") not in clues.filled:
-        roles["symbol"] = names["instrumentid"]
-    prices = clues.floats(*(roles[role] for role in ("price", "bid", "ask") if role in roles))
-    values = pl.concat([pl.Series(dtype=pl.Float64), *prices]).drop_nulls()
-    fixed_point = _mostly((values % 1 == 0) & ((values.abs() >= 1e6) | (values == 0)))
+    time, price, size = clues.floats(*columns[:3])
+    price_moves, size_moves = (each.log().diff().abs().fill_null(0) for each in (price, size))
+    is_ask = _mostly((size / price).is_between(1, 1.05))
+    is_steady = _mostly((price_moves < 0.05) & ((price_moves <= size_moves) | (size_moves == 0)))
+    fits = _mostly(time.is_between(1e9, 4e9) & (price > 0) & size.is_finite()) and is_steady and not is_ask
+    return _described(feed, clues, clues.in_order(feed, columns)) if fits else None
+
+
+def _databento(clues: _Clues) -> Layout:
+    layout = _described(DATABENTO, clues)
+    roles = dict(layout.roles)
+    columns = [roles[role] for role in ("price", "bid", "ask") if role in roles]
+    values = pl.concat([pl.Series(dtype=pl.Float64), *clues.floats(*columns)]).drop_nulls()
+    is_large = _mostly((values % 1 == 0) & ((values.abs() >= 1e6) | (values == 0)))
+    # Its own files are plain throughout, or have decimals in every price.
+    texts = [as_text(clues.sample[column]) for column in (*columns, roles["time"])]
+    is_plain = all(text.str.contains(r"^-?\d+$").all() for text in texts)
+    is_pretty = any(text.str.contains(r"\.\d{9}$").any() for text in texts[:-1])
     # A BBO record is a sample of the book; its price and event time repeat the last trade's.
-    if {"rtype", "tsrecv"} <= names.keys() and words(clues.sample[names["rtype"]]) & _BBO_RECORD_TYPES:
-        roles = {role: column for role, column in roles.items() if role != "price"} | {
-            "time": names["tsrecv"]
-        }
-    return Layout(
-        DATABENTO,
-        roles,
-        price_scale=1e9 if fixed_point else 1,
-        sides={"b": "buy", "a": "sell"},
-        trade_events=frozenset("t"),
-        no_price=9e18,
-    )
-
-
-def _tardis(clues: _Clues) -> Layout | None:
-    if "issnapshot" in clues.names:
-        raise InputError("these are updates of an order book, not trades")
-    fits = {"exchange", "timestamp", "localtimestamp"} <= clues.names.keys()
-    return Layout("Tardis", clues.roles) if fits else None
-
-
-def _taq(clues: _Clues) -> Layout | None:
-    """WRDS exports of the monthly and the daily product, and NYSE's own Daily TAQ files."""
-    if not (
-        clues.named(*_TAQ_NAMES) or ("ex" in clues.names and clues.named("symbol", "cond", "corr", "ofr"))
+    types, received = clues.named("rtype"), clues.named("ts_recv")
+    if (
+        types
+        and received
+        and {layout.kinds[types].get(each) for each in words(clues.sample[types])} == {Kind.QUOTE}
     ):
-        return None
-    # A TAQ trade id is unique only within one exchange.
-    roles = {role: column for role, column in clues.roles.items() if role not in ("id", "event")}
-    if clues.named("tradecorrectionindicator", "quotecondition"):
-        return Layout("Daily TAQ", roles, zone=_NEW_YORK, time_unit="hhmmss")
-    return Layout("TAQ", roles, zone=_NEW_YORK)
+        roles = {role: column for role, column in roles.items() if role != "price"} | {"time": received}
+    is_fixed_point = (is_plain or is_large) and not is_pretty
+    return replace(layout, roles=roles, price_scale=layout.price_scale if is_fixed_point else 1)

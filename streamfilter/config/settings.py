@@ -8,6 +8,7 @@ from typing import Annotated
 from msgspec import Meta, field, structs
 
 from streamfilter.config.service import ServiceSettings
+from streamfilter.feeds.conditions import OFF_MARKET
 from streamfilter.models.base import ANY_SYMBOL, ModelSettings, Section
 
 MAX_BINS = 16
@@ -42,7 +43,7 @@ class SymbolSettings(Section, frozen=True, kw_only=True):
     ] = 60.0
     drop_conditions: Annotated[
         str, Meta(pattern="^[0-9A-Za-z]*$", description="TAQ sale conditions whose prints are rejected")
-    ] = "CGHMNPQRUVWZ479"
+    ] = OFF_MARKET
     tick_size: Annotated[
         Annotated[float, Meta(ge=1e-15, le=1e9)] | None,
         Meta(description="Otherwise that stated by the ticks, or else inferred from their prices"),

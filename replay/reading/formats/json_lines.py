@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain
 from typing import Any
 
@@ -11,41 +11,56 @@ import numpy as np
 import polars as pl
 
 from replay.reading.chunks import TICK_SCHEMA
+from replay.reading.formats.json_records import Key, Record, flat_records
 from replay.reading.formats.text import Lines
 from replay.reading.tables import FAULT_SCHEMA, SAMPLE_ROWS, Block, Table
 from streamfilter.errors import InputError
-from streamfilter.messages import MAX_MESSAGE_BYTES, BadTickError, Tick, decode_tick
+from streamfilter.messages import BadTickError, Tick, decode_tick
 from streamfilter.ticks import BAD_TIME, CORRECTION, FIELDS, TS, TickBatch
 
 # Keeping a float's text keeps all the digits of a time in seconds.
-_DECODER = msgspec.json.Decoder(dict[str, Any], float_hook=str)
+_DECODER = msgspec.json.Decoder(dict[str, Any] | list[Any], float_hook=str)
 _MAX_KEYS = 500
 
 
-def json_table(first: Lines, others: Iterator[Lines]) -> Table:
+def json_table(first: Lines, others: Iterator[Lines], note: Callable[[str], None]) -> Table:
     top = first.cut(SAMPLE_ROWS)[0]
-    if _holds_ticks(top):
-        return Table(
-            header=list(TICK_SCHEMA),
-            sample=_tick_cells(top).drop(list(FAULT_SCHEMA), strict=False),
-            blocks=lambda _: (Block(_tick_cells(each), each.text) for each in chain([first], others)),
-        )
-    keys = list(dict.fromkeys(key for _, record in _records(first) if record for key in record))[:_MAX_KEYS]
-    if not keys:
-        raise InputError(
-            "this is not JSON lines, one object a line; `jq -c '.[]'` makes them of a JSON array"
-        )
+    records = [record for _, record in _records(first) if record]
+    if not records:
+        raise InputError("this starts like JSON, but has no object or array that can be read")
+    has_names = sum(bool(next(iter(record))[1]) for record in records) >= len(records) / 2
+    found = dict.fromkeys(key for record in records for key in record if bool(key[1]) == has_names)
+    holds_ticks = _holds_ticks(top)
+    fields = [("", field) for field in TICK_SCHEMA] if holds_ticks else []
+    keys = [key for key in found if key not in fields][:_MAX_KEYS]
+
+    def cells(lines: Lines) -> pl.DataFrame:
+        if not holds_ticks:
+            return _record_cells(lines, keys, 0, lambda record: notice(record.keys() - found.keys()))
+        # The service ignores other fields, but here they may show that a line is no trade of this symbol.
+        ticks = _tick_cells(lines)
+        if not keys:
+            return ticks
+        more = _record_cells(lines, keys, len(fields), lambda _: None).drop("reason", "detail")
+        return ticks.join(more.unique("line"), "line", "left", maintain_order="left")
+
+    def notice(late: set[Key]) -> None:
+        for key in sorted(late)[:1] if has_names else ():
+            note(f"the field {''.join(key)[:40]!r} is not in the first lines, and is not read")
+
     return Table(
-        header=keys,
-        sample=_record_cells(top, keys).drop(list(FAULT_SCHEMA)),
-        blocks=lambda _: (Block(_record_cells(each, keys), each.text) for each in chain([first], others)),
+        header=[name for _, name in fields + keys] if has_names else None,
+        parents=[parent for parent, _ in fields + keys] if has_names else None,
+        sample=cells(top).drop(list(FAULT_SCHEMA), strict=False),
+        blocks=lambda _: (Block(cells(each), each.text) for each in chain([first], others)),
+        holds_messages=holds_ticks,
     )
 
 
 def _holds_ticks(lines: Lines) -> bool:
     """Whether the service would take these lines, apart from a few or a minority."""
     ticks = int((TickBatch.from_ticks(_ticks(lines)[0]).marks[:, TS] != BAD_TIME).sum())
-    loose = sum(record is not None and "price" in map(str.lower, record) for _, record in _records(lines))
+    loose = sum(any(name.lower() == "price" for _, name in record or ()) for _, record in _records(lines))
     return ticks > 0 and loose - ticks <= max(ticks, 20)
 
 
@@ -86,35 +101,21 @@ def _tick_cells(lines: Lines) -> pl.DataFrame:
     return cells
 
 
-def _records(lines: Lines) -> Iterator[tuple[int, dict[str, str | None] | None]]:
+def _records(lines: Lines) -> Iterator[tuple[int, Record | None]]:
     for number, line in enumerate(lines.each, lines.first):
-        if line.strip():
-            try:
-                yield number, _flat(_DECODER.decode(line)) if len(line) <= MAX_MESSAGE_BYTES else None
-            except (msgspec.DecodeError, UnicodeError, RecursionError):
-                yield number, None
+        try:
+            records = flat_records(_DECODER.decode(line)) if line.strip() else []
+        except (msgspec.DecodeError, UnicodeError, RecursionError):
+            yield number, None
+        else:
+            yield from ((number, record) for record in records)
 
 
-def _flat(record: dict[str, Any]) -> dict[str, str | None]:
-    """Lift nested fields to the top, and number Databento's levels as its CSV does."""
-    flat: dict[str, str | None] = {}
-    for key, value in record.items():
-        if isinstance(value, dict):
-            flat = _flat(value) | flat
-        elif not isinstance(value, list):
-            flat[key] = None if value is None else str(value)
-        elif key == "levels":
-            for depth, level in enumerate(each for each in value[:2] if isinstance(each, dict)):
-                flat |= {f"{name}_{depth:02}": cell for name, cell in _flat(level).items()}
-    return flat
-
-
-def _record_cells(lines: Lines, keys: list[str]) -> pl.DataFrame:
-    fault = ("malformed", f"not a JSON object of at most {MAX_MESSAGE_BYTES} bytes")
-    rows = [
-        (*map((record or {}).get, keys), number, *(fault if record is None else (None, None)))
-        for number, record in _records(lines)
-    ]
-    return pl.DataFrame(
-        rows, dict.fromkeys(map(str, range(len(keys))), pl.String) | FAULT_SCHEMA, orient="row"
-    )
+def _record_cells(lines: Lines, keys: list[Key], first: int, see: Callable[[Record], None]) -> pl.DataFrame:
+    rows = []
+    for number, record in _records(lines):
+        see(record or {})
+        fault = ("malformed", "not a JSON object or array") if record is None else (None, None)
+        rows.append((*map((record or {}).get, keys), number, *fault))
+    names = map(str, range(first, first + len(keys)))
+    return pl.DataFrame(rows, dict.fromkeys(names, pl.String) | FAULT_SCHEMA, orient="row")

@@ -56,14 +56,19 @@ def count_byte(data: bytes, character: str) -> int:
     return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord(character)))
 
 
-def read_lines(stream: IO[bytes], head: bytes, encoding: str | None, first: int = 1) -> Iterator[Lines]:
-    """Yield the stream's lines. Bytes that should be UTF-8 and are not pass unchanged."""
+def text_pieces(stream: IO[bytes], head: bytes, encoding: str | None) -> Iterator[bytes]:
+    """Yield the stream as UTF-8 with line feeds. Bytes that should be UTF-8 and are not pass unchanged."""
     pieces = pieces_of(stream, BLOCK_BYTES)
     encoding = _encoding_of(head) or encoding or "utf-8"
     if _codec(encoding).name not in ("utf-8", "utf-8-sig"):
         pieces = _transcoded(pieces, encoding)
+    return _with_line_feeds(pieces)
+
+
+def read_lines(pieces: Iterator[bytes], first: int = 1) -> Iterator[Lines]:
+    """Gather text into blocks of whole lines."""
     rest = b""
-    for piece, following in pairwise(chain(filter(None, _with_line_feeds(pieces)), [b""])):
+    for piece, following in pairwise(chain(filter(None, pieces), [b""])):
         data = rest + piece
         _refuse_long_lines(data, first)
         if not following:

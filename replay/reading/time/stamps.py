@@ -17,12 +17,17 @@ UNITS = {"s": SECOND, "ms": 10**6, "us": 1000, "ns": 1}
 # From 1980 to 2100 no number is a date in two units, or both a date and a time of day.
 FIRST_PLAUSIBLE, LAST_PLAUSIBLE = 3652 * DAY, 47_482 * DAY
 _EXCEL_DAYS_TO_1970 = 25_569
+# How kdb+ and pandas begin a span of time that is less than a day.
+_NO_DAYS = r"^0(D| days )"
+# A date and a time run together. As a count since 1970 this would be in the 2030s, or before 1980.
+RUN_TOGETHER = r"^(19[89]|20\d)\d(0[1-9]|1[012])[0-3]\d[012]\d[0-5]\d([0-5]\d\d{0,9}(\.\d+)?)?$"
 _STAMP = r"""(?xi-u) ^ (?: (?P<date>[[:ascii:]]*?) [\s,TD_:-]+ )??
     (?P<hour>\d\d?) : (?P<minute>\d\d?) (?: : (?P<second>\d\d?) (?: [.,:] (?P<fraction>\d*) )? )?
     \s* (?: (?P<half>[ap]) \.? m \.? )? \s* (?P<zone> [a-z][a-z/_]* | (?:utc|gmt)? [-+] [\d:]+ )? $"""
 _RESPELLINGS = {
     r"[\u00a0\u202f]": " ",
     r"^'|\s*\[[\w/]+\]$": "",
+    r"^((?:19|20)\d\d[01]\d\d\d)[T _-]?(\d\d)(\d\d)$": "${1} ${2}:${3}",
     r"^((?:19|20)\d\d[01]\d\d\d)[T _-]?(\d\d)(\d\d)(\d\d)(?:[.,_ ]?(\d+))?": "${1} ${2}:${3}:${4}.${5}",
     r"^((?:\S+[ T])?)(\d\d?)\.(\d\d)\.(\d\d)([.,]\d+)?$": "${1}${2}:${3}:${4}${5}",
     r"^(.*) (\d\d?:\d\d\S*(?: [A-Z]+)?) (\d{4})$": "${1} ${3} ${2}",
@@ -54,6 +59,8 @@ def message_time(text: str) -> int | None:
 def split_times(cells: pl.Series) -> pl.DataFrame:
     """Return each time's `date` and `zone` as text, and its `clock` in nanoseconds since midnight."""
     text = as_text(cells)
+    if text.drop_nulls().head(200).str.contains(_NO_DAYS).any():
+        text = text.str.replace(_NO_DAYS, "")
     if text.str.contains(r"^[0-9]{1,2}:[0-9]{2}:[0-9.]+$").all(ignore_nulls=False):
         zeros = text.str.slice(1, 1).replace_strict({":": "1970-01-01 0"}, default="1970-01-01 ")
         if quick := iso_times(zeros + text):

@@ -15,9 +15,10 @@ from replay.reading.options import ReadOptions
 from replay.reading.tables import Table, as_text, mapped
 from replay.reading.time import stamps
 from replay.reading.time.dates import Dates, date_in_name
+from replay.reading.time.nights import Nights
 from replay.reading.time.stamps import LAST_PLAUSIBLE, UNITS
-from replay.reading.time.zones import DAY, HOUR, SECOND, LocalClock, find_zone, stated_offset
-from replay.reading.vendors import CLEAN, Layout
+from replay.reading.time.zones import DAY, HOUR, SECOND, LocalClock, find_zone, stated_offset, zone_in_name
+from replay.reading.vendors import CLEAN, TABLE, Layout
 from streamfilter.errors import InputError
 
 _UNIT_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
@@ -57,9 +58,14 @@ class Times:
         self._counting: _Counting | None = None
         self._needed_date = False
         self.local_zone: str | None = None
-        said_utc = re.search("utc|gmt(?! ?[-+])", self._label.lower())
-        self._zone = "UTC" if said_utc else options.tz or layout.zone
-        self._clock = LocalClock(find_zone(self._zone or "UTC"), options.repeated_hour)
+        names = [table.name(self._roles[role]) for role in ("time", "date") if role in self._roles]
+        stated = next(
+            filter(None, (zone_in_name(each, zone_is_given=bool(options.tz)) for each in names)), None
+        )
+        self._zone = str(stated) if stated else options.tz or layout.feed.zone
+        self._clock = LocalClock(stated or find_zone(self._zone or "UTC"), options.repeated_hour)
+        date_name = table.name(self._roles["date"]) if "date" in self._roles else None
+        self._nights = Nights(options.night_from, date_name, self._zone, note)
 
     def read(self, cells: pl.DataFrame) -> pl.Series:
         if "time" in self._roles:
@@ -70,10 +76,10 @@ class Times:
             self._note(
                 "the time falls back by hours; if the rows run into another day, they need a date column"
             )
-        if self._layout.kind != CLEAN and _FRACTIONS.keys() & self._roles.keys():
+        if self._layout.feed is not CLEAN and _FRACTIONS.keys() & self._roles.keys():
             times = times + self._fraction(cells, times)
         # The engine judges a clean tick's time, as it does in the live service.
-        first, last = (0, 2**63 - 1) if self._layout.kind == CLEAN else (365 * DAY, LAST_PLAUSIBLE)
+        first, last = (0, 2**63 - 1) if self._layout.feed is CLEAN else (365 * DAY, LAST_PLAUSIBLE)
         outside = ~times.is_between(first, last)
         return times.set(outside, None) if outside.any() else times
 
@@ -87,7 +93,7 @@ class Times:
             return self._typed(column, cells)
         numeric = column.dtype.is_numeric() or self._is_numeric(column)
         times = self._numeric(column, cells) if numeric else self._textual(column, cells)
-        if self._layout.kind == CLEAN and column.dtype == pl.String and times.has_nulls():
+        if self._layout.feed is CLEAN and column.dtype == pl.String and times.has_nulls():
             # A tick may give its time either way, whatever its neighbours do.
             others = column.set(times.is_not_null(), None)
             return times.fill_null(mapped(others, stamps.message_time, pl.Int64()))
@@ -112,7 +118,7 @@ class Times:
         parts = stamps.split_numbers(column)
         if self._counting is None:
             first = as_text(column.drop_nulls().head(200))
-            if first.str.contains(r"^(19|20)\d\d[01]\d[0-3]\d\d{6}(\d{3})?(\.\d+)?$").sum() > first.len() / 2:
+            if self._is_run_together(first):
                 return self._textual(column, cells)
             if not parts["whole"].count():
                 return parts["whole"]
@@ -123,11 +129,21 @@ class Times:
             return self._on_their_days(times.set(times >= 2 * DAY, None), cells)
         return times if self._counting.origin == "utc" else self._to_utc(times)
 
+    def _is_run_together(self, first: pl.Series) -> bool:
+        fits = first.str.contains(stamps.RUN_TOGETHER)
+        could_be_count = first.str.len_bytes().is_in([16, 19]).any()
+        if could_be_count and (self._options.time_unit or self._layout.feed is not TABLE):
+            return False
+        is_so = fits.sum() > first.len() * (0.95 if could_be_count else 0.5)
+        if is_so:
+            self._note("times are written YYYYMMDDHHMMSS")
+        return is_so
+
     def _find_counting(self, parts: pl.DataFrame, column: pl.Series) -> _Counting:
         typical = parts["whole"].sort()[parts.height // 2]
         shares = {unit: parts.select(stamps.is_epoch_in(unit).mean()).item() for unit in UNITS}
         unit = self._options.time_unit
-        if self._layout.kind == CLEAN and unit in (None, "ns") and self._is_in_nanoseconds(parts, shares):
+        if self._layout.feed is CLEAN and unit in (None, "ns") and self._is_in_nanoseconds(parts, shares):
             if shares["ns"] <= 0.5:
                 self._note(f"ts is read as nanoseconds since 1970, which makes {typical} an unlikely date")
             return _Counting(stamps.counted("ns"), "utc")
@@ -138,7 +154,7 @@ class Times:
             epochs = (pl.when(stamps.is_epoch_in(unit)).then(stamps.counted(unit)) for unit in UNITS)
             return _Counting(pl.coalesce(epochs), "utc")
         return self._counting_in(
-            unit or self._layout.time_unit or self._guess_unit(parts, typical), typical, column
+            unit or self._layout.feed.time_unit or self._guess_unit(parts, typical, column), typical, column
         )
 
     def _is_in_nanoseconds(self, parts: pl.DataFrame, shares: dict[str, float]) -> bool:
@@ -165,19 +181,28 @@ class Times:
         )
         return _Counting(stamps.counted(unit), "midnight" if since_midnight else "utc")
 
-    def _guess_unit(self, parts: pl.DataFrame, typical: int) -> str:
+    def _guess_unit(self, parts: pl.DataFrame, typical: int, column: pl.Series) -> str:
         label = re.sub(r"[\W_]", "", self._label.lower())
         for unit, pattern in _UNIT_IN_HEADER.items():
             if re.search(pattern, label):
                 return unit
         if plain(self._label) in ("date", "datetime", "dt") and 29_000 < typical < 73_000:
             return "excel"
+        text = as_text(column).drop_nulls()
+        # Nobody pads a count with zeros to the width of a clock.
+        if (
+            text.str.contains(r"^[012]\d[0-5]\d[0-5]\d(\d{3}){0,3}(\.\d+)?$").all()
+            and text.str.starts_with("0").any()
+        ):
+            return "hhmmss"
         wholes = parts["whole"].unique()
         # Four counts of seconds in ten end in 60 to 99, which no HHMMSS does.
         packed = (wholes % 100 < 60).all() and (wholes // 100 % 100 < 60).all() and typical < 240_000
         if packed and (typical > 86_400 or (wholes.len() >= 30 and (wholes // 100).n_unique() > 1)):
             return "hhmmss"
         if 0 < typical <= 86_400:
+            if packed:
+                self._note("the times could also be written HHMMSS; if they are, pass --time-unit hhmmss")
             return "s"
         raise InputError(
             f"the time {typical} is an implausible date, outside 1980 to 2100 in every unit; "
@@ -196,7 +221,7 @@ class Times:
         if parts["date"].count() > parts["clock"].count() / 2:
             local = self._days_of(parts["date"]) + parts["clock"]
         else:
-            local = self._days(cells) + parts["clock"]
+            local = self._local(parts["clock"], cells)
         offsets = mapped(parts["zone"], self._offset, pl.Int64())
         self._note_offsets(offsets.count() > 0)
         return (local - offsets).fill_null(self._to_utc(local.set(offsets.is_not_null(), None)))
@@ -233,7 +258,11 @@ class Times:
         return total
 
     def _on_their_days(self, clock: pl.Series, cells: pl.DataFrame) -> pl.Series:
-        return self._to_utc(self._days(cells) + clock)
+        return self._to_utc(self._local(clock, cells))
+
+    def _local(self, clock: pl.Series, cells: pl.DataFrame) -> pl.Series:
+        symbols = cells[self._roles["symbol"]] if "symbol" in self._roles else None
+        return self._nights.calendar_days(self._days(cells), clock, symbols) + clock
 
     def _to_utc(self, local: pl.Series) -> pl.Series:
         if local.count():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from datetime import datetime, timedelta
+from datetime import datetime, timedelta, timezone, tzinfo
 from functools import cache
 from zoneinfo import ZoneInfo, available_timezones
 
@@ -60,6 +60,26 @@ def stated_offset(text: str) -> int | None:
     return None if hours is None else hours * HOUR
 
 
+def zone_in_name(name: str, *, zone_is_given: bool) -> tzinfo | None:
+    """Return the zone that a column's name states. The user's own zone outranks an abbreviation."""
+    if found := re.search(r"(?i)(?:utc|gmt) ?([-+−] ?\d\d?(?::?\d\d)?)?", name):
+        offset = stated_offset(found[1].replace(" ", "").replace("−", "-")) if found[1] else 0
+        if offset is not None:
+            return timezone(timedelta(seconds=offset // SECOND))
+    if (found := re.search(r"[A-Z][a-z]+/[A-Z]\w+", name)) and found[0] in available_timezones():
+        return ZoneInfo(found[0])
+    last = re.split(r"[\W_]+|(?<=[a-z])(?=[A-Z])", name.strip(" )]"))[-1].upper()
+    if zone_is_given:
+        return None
+    if last in ("CST", "IST", "BST"):
+        raise InputError(
+            f"{last} in {name[:40]!r} is the name of several zones; name the right one with --tz"
+        )
+    zones = (ZoneInfo(zone) for zone, abbreviations in _ABBREVIATED.items() if last in abbreviations.split())
+    fixed = timezone(timedelta(hours=_HOURS_EAST[last])) if last in _HOURS_EAST else None
+    return ZoneInfo("CET") if last == "CET" else next(zones, fixed)
+
+
 def clock_time(nanoseconds: int) -> datetime:
     return datetime(1970, 1, 1) + timedelta(microseconds=nanoseconds // 1000)
 
@@ -71,7 +91,7 @@ class LocalClock:
     time steps back, and to the second after. Without exactly one such step there is no telling.
     """
 
-    def __init__(self, zone: ZoneInfo, repeated_hour: str | None) -> None:
+    def __init__(self, zone: tzinfo, repeated_hour: str | None) -> None:
         self._zone = zone
         self._repeated_hour = repeated_hour
         self._last_repeated: int | None = None
@@ -93,7 +113,7 @@ class LocalClock:
         """End a run of rows within a repeated hour."""
         if self._last_repeated is not None and self._steps_back != 1:
             raise InputError(
-                f"{clock_time(self._last_repeated)} came twice in {self._zone.key}, as the clocks went back, "
+                f"{clock_time(self._last_repeated)} came twice in {self._zone}, as the clocks went back, "
                 "and the order of the rows does not tell which is meant; pass --repeated-hour first or second"
             )
         self._last_repeated, self._steps_back = None, 0

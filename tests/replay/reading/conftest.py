@@ -1,9 +1,14 @@
+import re
+import shlex
+from dataclasses import asdict
 from types import SimpleNamespace
 
 import polars as pl
 import pytest
+from cyclopts import App
 
 from replay.reading import ReadOptions, read_ticks
+from streamfilter.errors import InputError
 
 
 @pytest.fixture(scope="session")
@@ -43,3 +48,22 @@ def small_blocks(monkeypatch):
     monkeypatch.setattr("replay.reading.formats.text.BLOCK_BYTES", 700)
     monkeypatch.setattr("replay.reading.external_sort._OVERLAPPING_PAGE_ROWS", 7)
     monkeypatch.setattr("replay.reading.external_sort._MERGE_ROWS", 20)
+
+
+@pytest.fixture(scope="session")
+def follow(read):
+    """Expect a refusal, and read again with the flag in it that `advice` matches."""
+
+    def options(*, reading: ReadOptions = ReadOptions()):  # noqa: B008
+        return reading
+
+    app = App(default_command=options, result_action="return_value")
+
+    def follow(path, advice, **flags):
+        with pytest.raises(InputError) as refusal:
+            read(path, **flags)
+        words = shlex.split(re.search(advice, str(refusal.value))[0])
+        advised = asdict(app(words, exit_on_error=False))
+        return read(path, **flags | {key: value for key, value in advised.items() if value})
+
+    return follow

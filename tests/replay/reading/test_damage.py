@@ -118,7 +118,7 @@ REFUSED = {
     "workbook": (lambda: zipped(**{"xl/workbook.xml": "<x/>"}), "save it as CSV"),
     "noise": (lambda: random.Random(1).randbytes(9000), "not text"),
     "prose": (lambda: "Hello\nworld\n", "not a table"),
-    "json array": (lambda: '[{"price": 1}]', "one object a line"),
+    "cut json": (lambda: '[{"time": 1704187800, "price": 1},\n {"time": 17', "cut short"),
     "two tables": (lambda: TEXT + "time,symbol,size,price\n", "second header"),
     "empty": (lambda: "", "no trades"),
     "only a header": (lambda: HEADER, "no trades"),

@@ -126,3 +126,55 @@ def test_no_assumption_goes_untold(read, file):
     notes = read(file(table("09:30"), "abc-2024-01-02.csv")).notes
     for assumed in ("symbol is abc", "date is 2024-01-02", "taken for UTC", "no seconds"):
         assert assumed in notes
+
+
+@pytest.mark.parametrize(
+    ("header", "time", "flags"),
+    [
+        ("Time(UTC+8)", "2024-07-02 17:30:00", {}),
+        ("Time(UTC+8)", "2024-07-02 17:30:00", {"tz": NEW_YORK}),
+        ("Time (GMT-03:30)", "2024-07-02 06:00:00", {}),
+        ("timestamp_utc+2", "2024-07-02 11:30:00", {}),
+        ("Time (ET)", "2024-07-02 05:30:00", {}),
+        ("datetime_jst", "2024-07-02 18:30:00", {}),
+        ("Time [Europe/Paris]", "2024-07-02 11:30:00", {}),
+        ("Time (CST)", "2024-07-02 17:30:00", {"tz": "Asia/Shanghai"}),
+        ("time", "202407020930", {}),
+        ("time", "2024070209300000", {}),
+        ("time", "20240702093000000000", {}),
+        ("date,time", "20240702,093000000", {}),
+        ("date,time", "20240702,073000", {"tz": "Etc/GMT+2"}),
+        ("date,time", "2024.07.02,0D09:30:00.000000000", {}),
+        ("date,time", "2024-07-02,0 days 09:30:00", {}),
+    ],
+)
+def test_a_header_or_a_spelling_does_not_shift_the_time(read, file, header, time, flags):
+    assert read(file(table(time, header=header)), **flags).ticks["ts"][0] == parse_time(
+        "2024-07-02T09:30:00Z"
+    )
+
+
+def test_a_zone_in_the_header_with_several_meanings_is_refused(read, file):
+    with pytest.raises(InputError, match=r"CST.*--tz"):
+        read(file(table("2024-07-02 17:30:00", header="Time (CST)")))
+
+
+@pytest.mark.parametrize(
+    ("day", "zone", "evening", "small_hours"),
+    [(9, "Asia/Shanghai", 8, 9), (8, "Asia/Shanghai", 5, 6), (8, "America/Chicago", 7, 8)],
+    ids=["Tuesday", "Monday from Friday", "Monday from Sunday"],
+)
+def test_a_night_session_is_refused_until_it_can_be_dated(follow, file, day, zone, evening, small_hours):
+    hours = (21, 22, 1, 9, 14)
+    path = file(table(*(f"2024010{day},{hour}:00:00" for hour in hours), header="date,time"))
+    days = (evening, evening, small_hours, day, day)
+    expected = [
+        datetime(2024, 1, *each, tzinfo=ZoneInfo(zone)).timestamp() for each in zip(days, hours, strict=True)
+    ]
+    assert (follow(path, "--night-from 21:00", tz=zone).ticks["ts"] // 10**9).to_list() == expected
+    assert follow(path, "--night-from 24:00", tz=zone).ticks["ts"][-1] == (expected[-1] + 8 * 3600) * 10**9
+
+
+def test_a_day_sorted_by_exchange_is_no_night_session(read, file):
+    times = (f"20240102,{hour}:00:00" for hour in (9, 16, 19, 10, 17))
+    assert read(file(table(*times, header="date,time"))).ticks.height == 5
