@@ -35,7 +35,8 @@ class ColumnsByName(Field):
                 raise MisfitSnapshotError("is not a series of this release").within(name)
         if len(set(names)) < len(names):
             raise MisfitSnapshotError("names a column twice")
-        values = Array(self._array.dtype, **self._axes, column=names).read(saved["values"], lengths)
+        with MisfitSnapshotError.at("values"):
+            values = Array(self._array.dtype, **self._axes, column=names).read(saved["values"], lengths)
         return [self._names.index(name) for name in names], values
 
     def take(self, owner: object, name: str, value: tuple[list[int], Any]) -> None:
