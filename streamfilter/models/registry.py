@@ -8,6 +8,7 @@ from streamfilter.models.base import ModelSettings
 # By name, so that a worker imports only the models that it runs.
 _KINDS: dict[str, str | type[ModelSettings]] = {
     "fm": "streamfilter.models.fm:FmSettings",
+    "value": "streamfilter.models.value:ValueSettings",
     "ad": "streamfilter.models.ad:AdSettings",
     "binomial": "streamfilter.models.ad:BinomialSettings",
     "aop": "streamfilter.models.probit:ProbitSettings",

@@ -1,0 +1,197 @@
+"""The forecast of the value's variance over one horizon.
+
+    variance = horizon × slowest variance rate × exp(coefficients · features) × factor for the time of day
+
+A subscriber may read the last message at any moment. So *windows* open at even steps of the clock, each with
+the features of the trade before. Once a window's variance is known, a gamma regression learns from it by
+Laplace's approximation, and so does the gamma posterior of the factor for its quarter of an hour.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from streamfilter.models.value.activity import FEATURE_COUNT, FEATURES, HALF_LIVES, SLOTS
+from streamfilter.models.value.records import Fields, Records, Struct, record_type
+from streamfilter.numerics.compile import Floats, inline, subroutine
+
+# The prior means at a horizon of a minute, rounded from a fit to shares, futures and Bitcoin together.
+_PRIOR_INTERCEPT, _PRIOR_OPENINGS = -0.03, (0.3, -0.2)
+_PRIOR_RATES = ((0.03, 0.25, 0.45, 0.25), (-0.03, 0.13, 0.4, 0.53), (0.02, 0.05, 0.2, 0.21))
+_RELEVANCE = 4.0  # half-lives of horizon at which a rate's prior mean has halved
+_PRIOR_VARIANCE = 0.25**2
+_RELAXATION = 1e-6  # a second, of the covariance towards the prior's, so that learning never stops
+_SLOT_PRIOR = 5.0  # the shape of a factor's gamma prior, whose mean is 1
+_DAYS_REMEMBERED = 20
+_FIRST_DISPERSION, _FIRST_WINDOWS, _MOST_WINDOWS = 2.0, 5.0, 200.0
+_LEAST_DISPERSION = 0.02
+_LARGEST_SURPRISE = 6.0  # sds; a jump says little of the next window
+_LARGEST_EXPONENT = 15.0
+_OVERLAP = 4  # windows that are open at any time
+_QUEUE = 96  # windows that can wait for their variance; more are not learned from
+
+_PER_WINDOW = {"window": _QUEUE}
+FIELDS: Fields = {
+    "coefficients": {"feature": FEATURES},
+    "covariance": {"feature": FEATURES, "other": FEATURES},
+    "dispersion": float,  # the variance of a window's variance over its forecast
+    "windows_seen": float,
+    "slot_ratios": {"slot": SLOTS + 1},
+    "slot_windows": {"slot": SLOTS + 1},
+    "visited_slot": range(SLOTS + 1),
+    "visit_ratios": float,
+    "visit_windows": float,
+    "oldest": range(_QUEUE),
+    "waiting": range(_QUEUE + 1),
+    "first_trade": _PER_WINDOW,
+    "end": _PER_WINDOW,
+    "weight": _PER_WINDOW,
+    "slot": _PER_WINDOW,
+    "baseline": _PER_WINDOW,
+    "variance": _PER_WINDOW,
+    "features": _PER_WINDOW | {"feature": FEATURES},
+}
+FORECASTER = record_type({**FIELDS, "horizon": float, "gain": {"feature": FEATURES}})
+
+
+def new_forecasters(horizons: Sequence[int]) -> Records:
+    """Return the prior for each horizon."""
+    forecasters, reach = np.zeros(len(horizons), FORECASTER), _RELEVANCE * np.array(HALF_LIVES[:-1])
+    for index, horizon in enumerate(horizons):
+        rates = np.array(_PRIOR_RATES) * (reach + 60) / (reach + horizon)
+        forecasters["coefficients"][index] = [_PRIOR_INTERCEPT, *rates.ravel(), *_PRIOR_OPENINGS]
+    forecasters["horizon"], forecasters["covariance"] = horizons, _PRIOR_VARIANCE * np.eye(FEATURE_COUNT)
+    forecasters["dispersion"], forecasters["windows_seen"] = _FIRST_DISPERSION, _FIRST_WINDOWS
+    return forecasters
+
+
+@inline
+def _regression(forecaster: Struct, features: Floats) -> float:
+    exponent = 0.0
+    for feature in range(FEATURE_COUNT):
+        exponent += forecaster.coefficients[feature] * features[feature]
+    return math.exp(min(max(exponent, -_LARGEST_EXPONENT), _LARGEST_EXPONENT))
+
+
+@inline
+def _time_of_day_factor(forecaster: Struct, slot: int) -> float:
+    prior = _SLOT_PRIOR * forecaster.dispersion
+    return float((prior + forecaster.slot_ratios[slot]) / (prior + forecaster.slot_windows[slot]))
+
+
+@subroutine
+def volatility(forecaster: Struct, activity: Struct) -> float:
+    """Return the sd of the value's change over the horizon, or NaN."""
+    if not activity.variance_rate > 0:
+        return math.nan
+    rate = activity.variance_rate * _regression(forecaster, activity.features)
+    return math.sqrt(forecaster.horizon * rate * _time_of_day_factor(forecaster, activity.slot))
+
+
+@subroutine
+def open_windows(forecaster: Struct, activity: Struct, wait: float, next_trade: int) -> None:
+    """Open the windows that begin during the wait for the next trade."""
+    step, arrival = forecaster.horizon / _OVERLAP, activity.clock + wait
+    first, last = np.floor(activity.clock / step) + 1, np.floor(arrival / step)
+    if activity.variance_rate > 0 and first <= last:
+        # Those that are over before the trade comes are all alike, so one stands for them.
+        empty = max(last + 1 - _OVERLAP - first, 0.0)
+        if empty:
+            _open(forecaster, activity, next_trade, activity.clock, empty)
+        for later in range(min(int(last + 1 - first - empty), _OVERLAP)):
+            _open(forecaster, activity, next_trade, (first + empty + later + _OVERLAP) * step, 1.0)
+
+
+@subroutine
+def _open(forecaster: Struct, activity: Struct, first_trade: int, end: float, count: float) -> None:
+    if forecaster.waiting < _QUEUE:
+        window = (forecaster.oldest + forecaster.waiting) % _QUEUE
+        forecaster.waiting += 1
+        forecaster.first_trade[window], forecaster.end[window] = first_trade, end
+        forecaster.weight[window], forecaster.slot[window] = count / _OVERLAP, activity.slot
+        forecaster.baseline[window] = forecaster.horizon * activity.variance_rate
+        forecaster.variance[window] = 0.0
+        for feature in range(FEATURE_COUNT):
+            forecaster.features[window, feature] = activity.features[feature]
+
+
+@subroutine
+def drop_open_windows(forecaster: Struct, clock: float) -> None:
+    """Forget the windows that a session's close has cut short."""
+    while (
+        forecaster.waiting and forecaster.end[(forecaster.oldest + forecaster.waiting - 1) % _QUEUE] >= clock
+    ):
+        forecaster.waiting -= 1
+
+
+@subroutine
+def fill_windows(forecaster: Struct, trade: int, time: float, variance: float) -> None:
+    """Learn from the windows that were over before a trade, and add its variance to those that hold it."""
+    while forecaster.waiting:
+        window = forecaster.oldest
+        if forecaster.first_trade[window] > trade or forecaster.end[window] >= time:
+            break
+        _learn(forecaster, window)
+        forecaster.oldest, forecaster.waiting = (window + 1) % _QUEUE, forecaster.waiting - 1
+    for place in range(forecaster.waiting):
+        window = (forecaster.oldest + place) % _QUEUE
+        if forecaster.first_trade[window] > trade:
+            break
+        forecaster.variance[window] += variance
+
+
+@subroutine
+def _learn(forecaster: Struct, window: int) -> None:
+    features, weight = forecaster.features[window], forecaster.weight[window]
+    slot = int(forecaster.slot[window]) % (SLOTS + 1)
+    if slot != forecaster.visited_slot:
+        _leave_slot(forecaster, slot)
+    factor = _time_of_day_factor(forecaster, slot)
+    expected = forecaster.baseline[window] * _regression(forecaster, features) * factor
+    ratio = forecaster.variance[window] / expected if expected > 0 else 1.0
+    ratio = min(ratio, 1 + _LARGEST_SURPRISE * math.sqrt(forecaster.dispersion))
+
+    forecaster.windows_seen = min(forecaster.windows_seen + weight, _MOST_WINDOWS)
+    change = min(weight / forecaster.windows_seen, 0.5) * ((ratio - 1) ** 2 - forecaster.dispersion)
+    forecaster.dispersion = max(forecaster.dispersion + change, _LEAST_DISPERSION)
+
+    forecaster.visit_ratios += weight * ratio * factor
+    forecaster.visit_windows += weight
+    relaxed = _RELAXATION * weight * forecaster.horizon
+    _update_regression(forecaster, features, ratio, weight / forecaster.dispersion, relaxed)
+
+
+@subroutine
+def _leave_slot(forecaster: Struct, next_slot: int) -> None:
+    """Add a visit to its slot only once it is over, so that a factor tells of earlier days alone."""
+    slot, kept = forecaster.visited_slot, 1 - 1 / _DAYS_REMEMBERED
+    if slot < SLOTS:
+        forecaster.slot_ratios[slot] = kept * forecaster.slot_ratios[slot] + forecaster.visit_ratios
+        forecaster.slot_windows[slot] = kept * forecaster.slot_windows[slot] + forecaster.visit_windows
+    forecaster.visited_slot, forecaster.visit_ratios, forecaster.visit_windows = next_slot, 0.0, 0.0
+
+
+@subroutine
+def _update_regression(
+    forecaster: Struct, features: Floats, ratio: float, shape: float, relaxed: float
+) -> None:
+    """Take a Newton step for a gamma observation of this shape, which was `ratio` times its forecast."""
+    covariance, gain, spread = forecaster.covariance, forecaster.gain, 0.0
+    for feature in range(FEATURE_COUNT):
+        gain[feature] = 0.0
+        for other in range(FEATURE_COUNT):
+            gain[feature] += covariance[feature, other] * features[other]
+        spread += gain[feature] * features[feature]
+    step, narrowing = (
+        shape * (ratio - 1) / (1 + shape * spread * max(ratio, 1.0)),
+        shape / (1 + shape * spread),
+    )
+    for feature in range(FEATURE_COUNT):
+        forecaster.coefficients[feature] += step * gain[feature]
+        for other in range(feature + 1):
+            narrowed = covariance[feature, other] - narrowing * gain[feature] * gain[other]
+            covariance[feature, other] = covariance[other, feature] = (1 - relaxed) * narrowed
+        covariance[feature, feature] += relaxed * _PRIOR_VARIANCE
