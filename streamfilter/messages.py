@@ -79,6 +79,14 @@ class Estimate(Struct, gc=False):
     log_score: float
     models: dict[str, ModelEstimate]
     log_bayes_factors: dict[str, float]
+    value: Annotated[Posterior | None, Meta(description="The fair value: the middle of the market")] = None
+    volatility: Annotated[
+        dict[str, float] | None, Meta(description="Forecast sd of the value's change, by horizon in seconds")
+    ] = None
+    integrated_variance: Annotated[
+        float | None, Meta(description="The value's variance so far, free of trading noise")
+    ] = None
+    bins: Annotated[list[int] | None, Meta(description='The edges in ticks that bins = "auto" chose')] = None
 
 
 class BadTickError(ValueError):

@@ -6,9 +6,11 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from streamfilter.config.settings import DEFAULT_BINS
 from streamfilter.engine.summary import MOST_DRIFT
 
 _SYMBOLS_NAMED = 5
+_CROWDED, _FEWEST_MOVES = 0.25, 100  # the share of the moves in the two end bins, and how many tell it
 
 # When each applies, by the summaries of a symbol and of its model, and what it says.
 _CAUTIONS: tuple[tuple[Callable[[dict[str, Any], dict[str, Any]], bool], str], ...] = (
@@ -41,6 +43,18 @@ def cautions(symbols: dict[str, Any]) -> Iterator[str]:
                     symbols_of[name].append(symbol)
         for name, affected in symbols_of.items():
             yield text.format(model=name, symbols=name_or_count(affected))
+    if coarse := sorted(symbol for symbol, own in symbols.items() if _outgrows_default_bins(own)):
+        yield (
+            f"many moves of {name_or_count(coarse)} are {DEFAULT_BINS[-1]} ticks or more, so the forecast "
+            'says little about their size; set bins = "auto"'
+        )
+
+
+def _outgrows_default_bins(symbol: dict[str, Any]) -> bool:
+    if tuple(symbol.get("bins", ())) != DEFAULT_BINS:
+        return False
+    moves = [each["happened"] for outcome, each in symbol["class_scores"].items() if outcome != "0"]
+    return bool(sum(moves) >= _FEWEST_MOVES and moves[0] + moves[-1] > _CROWDED * sum(moves))
 
 
 def name_or_count(symbols: Sequence[str]) -> str:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from streamfilter.config.settings import Settings, SymbolSettings
 from streamfilter.engine.engine import Engine
+from streamfilter.tape.bins import MOVES_TO_CHOOSE
 
 Columns = dict[str, NDArray[Any]]
 
@@ -31,11 +32,15 @@ def expected_columns(settings: Settings) -> list[str]:
     """Return the columns of every configured model, so that files of different days have the same."""
     distinct: list[SymbolSettings] = []
     for own in (settings, *settings.symbols.values()):
-        if all((own.models, own.bins) != (other.models, other.bins) for other in distinct):
+        if all(_shape(own) != _shape(other) for other in distinct):
             distinct.append(own)
-    distinct.sort(key=lambda own: -len(own.bins))
+    distinct.sort(key=lambda own: -len(own.edges))
     names = dict.fromkeys(name for own in distinct for name in _trial_columns(settings, own))
     return sorted(names, key=lambda name: name.startswith("log_bayes_factors."))
+
+
+def _shape(own: SymbolSettings) -> tuple[object, ...]:
+    return own.models, own.bins, own.horizons
 
 
 def _trial_columns(settings: Settings, own: SymbolSettings) -> list[str]:
@@ -43,12 +48,13 @@ def _trial_columns(settings: Settings, own: SymbolSettings) -> list[str]:
         settings,
         models=own.models,
         bins=own.bins,
+        horizons=own.horizons,
         tick_size=1.0,
         parameters_every=1,
         frozen=False,
         symbols={},
     )
-    prices = np.array([1000.0, 1001.0, 1000.0])
+    prices = np.resize([1000.0, 1001.0], MOVES_TO_CHOOSE + 1 if own.bins == "auto" else 3)
     ticks: dict[str, Any] = dict.fromkeys(("price", *own.needed_fields()), prices)
     result = Engine(trial).process(ticks | {"symbol": "trial", "ts": np.arange(len(prices)) * 10**9})
-    return [name for run in result.runs for name in run.columns()]
+    return [name for run in result.runs[-1:] for name in run.columns()]

@@ -59,11 +59,13 @@ def choose_method(settings: SymbolSettings, model: str, asked: str | None) -> st
     """Return the method that will run, or refuse the model's name or the method's."""
     if model not in settings.models:
         raise SettingsError(f"no model is named {model!r}; {nearest(model, settings.models)}")
+    if settings.bins == "auto":
+        raise SettingsError('a fit holds for one set of edges, so state them in place of bins = "auto"')
     own = settings.models[model]
     offered = [lattice.METHOD]
     if not isinstance(own, FmSettings):
         offered = list(
-            dict.fromkeys(name for each in own.submodels(settings.bins) for name in methods_of(each.family))
+            dict.fromkeys(name for each in own.submodels(settings.edges) for name in methods_of(each.family))
         )
     if asked is not None and asked not in offered:
         raise SettingsError(f"{model} has no method {asked!r}; choose from {', '.join(offered)}")
@@ -202,10 +204,10 @@ class _Fitter:
         settings, model = self._settings, self._settings.models[self._name]
         if isinstance(model, FmSettings):
             self._threads.subject = self._symbol
-            context = Context(self._name, self._symbol, settings.seed, settings.bins, math.inf)
+            context = Context(self._name, self._symbol, settings.seed, settings.edges, math.inf)
             return {"price": lattice.lattice_posterior(model, context, runs, self._threads)}
         estimates, idle = {}, list[str]()
-        for part in split(model, settings.bins, runs):
+        for part in split(model, settings.edges, runs):
             self._threads.subject = f"{self._symbol} {part.title}"
             estimates[part.title] = self._fit_part(part, volatility)
             idle += [name for name, flag in zip(part.names, idle_parameters(part), strict=True) if flag]

@@ -7,7 +7,7 @@ The first starts a stored model afresh. The second must not, so the model runs o
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import cache
 from importlib import resources
 from typing import Any
@@ -54,6 +54,16 @@ def settings_to_resume(
             path for path in changed if (old.get(path), new.get(path)) == (was.get(path), now.get(path))
         }
     return None if changed else stored
+
+
+def added_by_default(stored: Collection[str], configured: Collection[str]) -> set[str]:
+    """Return the names of the models that a preset has gained since the release whose models are stored."""
+    for release in _releases():
+        for preset in release["presets"].keys() & presets():
+            former, latest = release["presets"][preset], preset_table(preset)["models"]
+            if (set(stored), set(configured)) == (set(former), set(latest)):
+                return set(latest) - set(former)
+    return set()
 
 
 def _released_defaults(name: str, kind: str) -> Iterator[tuple[Table, Table]]:

@@ -25,7 +25,7 @@ ENVIRONMENT_PREFIX = "STREAMFILTER_"
 _PRESETS = resources.files("streamfilter.config") / "presets"
 _MODEL_NAME = re.compile(r"[A-Za-z][\w-]{0,39}", re.ASCII)
 _TABLES = ("models", "symbols", "service")
-_LISTS = ("bins", "plugins")
+_LISTS = ("bins", "horizons", "plugins")
 
 Table = dict[str, Any]
 
@@ -94,7 +94,7 @@ def _from_environment() -> Table:
             name: os.environ.get(ENVIRONMENT_PREFIX + name.upper()) for name in names if name not in _TABLES
         }
         return {
-            name: re.findall(r"""[^][\s,"']+""", text) if name in _LISTS else text
+            name: re.findall(r"""[^][\s,"']+""", text) if name in _LISTS and text != "auto" else text
             for name, text in found.items()
             if text
         }
@@ -179,7 +179,7 @@ def _read_fit(path: Path, kind: str, place: str) -> Any:
 
 def _check_models(models: dict[str, ModelSettings], settings: SymbolSettings, place: str) -> None:
     """Refuse what is too large before building it, then build each model once to hear its objections."""
-    sizes = {name: model.state_bytes(settings.bins) / 2**20 for name, model in models.items()}
+    sizes = {name: model.state_bytes(settings.edges) / 2**20 for name, model in models.items()}
     if sum(sizes.values()) > settings.max_state_mb:
         largest = max(sizes, key=sizes.__getitem__)
         raise refusal(
@@ -191,6 +191,6 @@ def _check_models(models: dict[str, ModelSettings], settings: SymbolSettings, pl
         # The fits of one file all have the same parameters, so any one of them will show a mismatch.
         trial = structs.replace(model, prior=dict(zip([ANY_SYMBOL], model.prior.values(), strict=False)))
         try:
-            trial.build(Context(name, "", settings.seed, settings.bins, settings.memory))
+            trial.build(Context(name, "", settings.seed, settings.edges, settings.memory))
         except ValueError as error:
             raise refusal(f"{place}.models.{name}", error) from None

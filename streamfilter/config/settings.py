@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from itertools import pairwise
-from typing import Annotated
+from typing import Annotated, Literal
 
 from msgspec import Meta, field, structs
 
 from streamfilter.config.service import ServiceSettings
 from streamfilter.feeds.conditions import OFF_MARKET
 from streamfilter.models.base import ANY_SYMBOL, ModelSettings, Section
+from streamfilter.tape.bins import NARROWEST_BINS
 
 MAX_BINS = 16
+MAX_HORIZONS = 8
 MAX_MODELS = 32
+DEFAULT_BINS = (1, 2, 3)
 
 
 class SymbolSettings(Section, frozen=True, kw_only=True):
@@ -20,11 +23,16 @@ class SymbolSettings(Section, frozen=True, kw_only=True):
 
     seed: Annotated[int, Meta(ge=0, description="Of every random stream")] = 1
     bins: Annotated[
-        tuple[Annotated[int, Meta(ge=1, le=1_000_000)], ...],
-        Meta(
-            min_length=1, max_length=MAX_BINS, description="Edges, in ticks, of the sizes of a price change"
-        ),
-    ] = (1, 2, 3)
+        Annotated[
+            tuple[Annotated[int, Meta(ge=1, le=1_000_000)], ...], Meta(min_length=1, max_length=MAX_BINS)
+        ]
+        | Literal["auto"],
+        Meta(description='Edges, in ticks, of the sizes of a price change; "auto" scales them to the moves'),
+    ] = DEFAULT_BINS
+    horizons: Annotated[
+        tuple[Annotated[int, Meta(ge=1, le=86_400)], ...],
+        Meta(min_length=1, max_length=MAX_HORIZONS, description="Seconds over which volatility is forecast"),
+    ] = (60, 300)
     memory: Annotated[
         float, Meta(ge=100, description="Trades over which parameters forget; inf gives the static posterior")
     ] = 50_000.0
@@ -54,12 +62,19 @@ class SymbolSettings(Section, frozen=True, kw_only=True):
     models: dict[str, ModelSettings] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if self.bins[0] != 1 or any(lower >= upper for lower, upper in pairwise(self.bins)):
+        if self.edges[0] != 1 or any(lower >= upper for lower, upper in pairwise(self.edges)):
             raise ValueError("bins must start at 1 and rise")
+        if len(set(self.horizons)) < len(self.horizons):
+            raise ValueError("horizons must differ")
+
+    @property
+    def edges(self) -> tuple[int, ...]:
+        """The edges of `bins`. For "auto" they stand in for a symbol's own, of which there are as many."""
+        return NARROWEST_BINS if self.bins == "auto" else self.bins
 
     def history_bytes(self) -> float:
         """Return each model's equal share of what `max_state_mb` leaves for keeping past trades."""
-        fixed = sum(model.state_bytes(self.bins) for model in self.models.values())
+        fixed = sum(model.state_bytes(self.edges) for model in self.models.values())
         return max(self.max_state_mb * 2**20 - fixed, 0) / len(self.models)
 
     def needed_fields(self) -> frozenset[str]:

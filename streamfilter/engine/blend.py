@@ -21,6 +21,7 @@ _FIRST_SQUARED_GRADIENTS = 5.0  # so that the first forecasts do not swing the p
 _RETAINED = 0.9998  # of the squared gradients, so that the step never dies away
 _STEEPEST = 20.0  # one lucky forecast must not win the whole pool
 _POOL_FLOOR = 1e-6  # is shared among the models, so that each can come back
+_NEWCOMER = 0.01  # the least of the pool, and of the credence, with which a model joins
 
 
 class Blend(NamedTuple):
@@ -39,6 +40,31 @@ def equal_blend(models: int) -> Blend:
         squared_gradients=np.array([_FIRST_SQUARED_GRADIENTS]),
         credence=np.full(models + 1, 1 / (models + 1)),
         weights=np.full(models, 1 / models),
+    )
+
+
+def inherited_blend(former: Blend, kept: dict[int, int], models: int) -> Blend:
+    """Return a blend of other models, in which those that are kept stand to each other as they did.
+
+    `kept` maps places here to places there. Models that join share what those that left had.
+    """
+    if not kept:
+        return equal_blend(models)
+    here, there = list(kept), list(kept.values())
+    joined, left = models - len(kept), len(former.pool) - len(kept)
+
+    def carried(shares: Floats) -> Floats:
+        extra = shares[len(former.pool) :]  # the pool's own credence
+        freed = shares[: len(former.pool)].sum() - shares[there].sum()
+        found = np.append(np.full(models, max(freed / max(joined, 1), _NEWCOMER)), extra)
+        found[here] = shares[there]
+        return found / found.sum() if joined or left else found
+
+    pool, credence, weights = carried(former.pool), carried(former.credence), np.zeros(models)
+    # Unless a model has left, a newcomer has no say until its first forecast has been scored.
+    weights[here] = former.weights[there]
+    return Blend(
+        pool, former.squared_gradients, credence, credence[:-1] + credence[-1] * pool if left else weights
     )
 
 

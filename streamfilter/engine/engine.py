@@ -33,7 +33,7 @@ class Restored(NamedTuple):
 
     symbol: str
     trades: int
-    started_afresh: list[str]  # models that are new, or whose settings have changed
+    started_afresh: list[str]  # models that the user has added or changed; not those that a preset has gained
 
 
 class Engine:

@@ -59,6 +59,7 @@ class FrozenModel(Model):
         self._pinned, self._values = pinned, values
         self.observes, self.bar_size = pinned.observes, pinned.bar_size
         self.given, self.state_names = pinned.given, pinned.state_names
+        self.gives_valuation = pinned.gives_valuation
 
     def layout(self) -> Layout:
         return {"pinned": Part(self._pinned)}

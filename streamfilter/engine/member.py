@@ -15,6 +15,7 @@ from streamfilter.engine.results import ModelTrack
 from streamfilter.engine.scoreboard import Sheet, significant
 from streamfilter.messages import Posterior
 from streamfilter.models.base import Health, Model, ModelSettings
+from streamfilter.models.valuation import INTEGRATED_VARIANCE, VALUE_MEAN
 from streamfilter.numerics.compile import Floats, exact_kernel
 from streamfilter.tape.trades import Trades
 
@@ -60,6 +61,10 @@ class Page(NamedTuple):
             raise ValueError(f"update() returned arrays of shapes {shapes}, not {expected}")
         columns = (sheet.log_evidence[rows], sheet.log_evidence_error[rows], sheet.forecast[rows])
         sound = _copy_sound(*given, *columns, self.column, state)
+        if track.valuation is not None and update.valuation is not None:
+            if update.valuation.shape != track.valuation[rows].shape:
+                raise ValueError(f"update() returned a valuation of shape {update.valuation.shape}")
+            _copy_valuation(update.valuation[:sound], track.valuation[rows])
         if track.bar_forecast is not None and update.bar_forecast is not None:
             track.bar_forecast[rows][:sound] = update.bar_forecast[:sound]
         if track.bar_change is not None and update.bar_change is not None:
@@ -85,6 +90,16 @@ def _round_if_finite(values: Floats) -> bool:
     for index, value in enumerate(values):
         values[index] = significant(value, 6)
     return math.isfinite(values.sum())
+
+
+@exact_kernel
+def _copy_valuation(valuation: Floats, published: Floats) -> None:
+    """Round a valuation, but for its running sum. What is not finite stays unknown."""
+    for row in range(len(valuation)):
+        for column, number in enumerate(valuation[row]):
+            rounded = significant(number, 10 if column == VALUE_MEAN else 6)
+            if math.isfinite(number):
+                published[row, column] = number if column == INTEGRATED_VARIANCE else rounded
 
 
 @exact_kernel

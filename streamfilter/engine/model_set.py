@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
-from streamfilter.config.defaults import default_table, settings_to_resume
+from streamfilter.config.defaults import added_by_default, default_table, settings_to_resume
 from streamfilter.config.settings import SymbolSettings
 from streamfilter.engine.bar_scores import BarScores
 from streamfilter.engine.freezing import FREEZE_FIELD, Freeze, FrozenModel, freeze_of
@@ -25,6 +25,7 @@ from streamfilter.engine.results import Fault, ModelTrack, Result
 from streamfilter.engine.scoreboard import Scoreboard, Sheet, scoreboard_layout
 from streamfilter.errors import MisfitSnapshotError
 from streamfilter.models.base import Context, Model, ModelSettings, SharedPart
+from streamfilter.models.valuation import FIRST_VOLATILITY
 from streamfilter.state.layout import COUNT, FLAG, TABLE, Array, OrNone, State, UpTo, read_fields
 from streamfilter.tape.trades import Trades
 
@@ -64,23 +65,26 @@ class ModelSet:
         self, symbol: str, settings: SymbolSettings, timer: Timer | None, saved: Any = None, seq: int = 0
     ) -> None:
         self._symbol, self._settings, self._timer = symbol, settings, timer
-        self._bins, self._outcomes = settings.bins, 2 * len(settings.bins) + 1
+        self._bins, self._outcomes = settings.edges, 2 * len(settings.edges) + 1
         self._history_bytes = settings.history_bytes()
         self._pool: list[SharedPart] = []
         saved = saved if saved is None else read_fields(SET_LAYOUT, saved, {})
-        stored = saved["members"] if saved and tuple(saved["bins"]) == settings.bins else {}
+        stored = saved["members"] if saved and tuple(saved["bins"]) == self._bins else {}
         self.members: dict[str, Member] = {}
-        self.started_afresh: list[str] = []
+        resumed: list[str] = []
         for name in settings.models:
             with MisfitSnapshotError.at(name):
                 member = self._resume(name, stored[name]) if name in stored else None
             self.members[name] = member or self._start(name, seq)
-            self.started_afresh += [] if member else [name]
+            resumed += [name] if member else []
+        # A model that joins with an upgrade has lost nothing, and was not the user's doing.
+        gained = added_by_default(stored, settings.models) if stored else set()
+        self.started_afresh = [name for name in self.members if name not in resumed and name not in gained]
         self._start_scores()
         names = list(self.members)
         self.pairs = tuple(f"{names[a]}/{names[b]}" for a, b in self.scoreboard.pairs)
         if saved:
-            self._inherit_scores(saved)
+            self._inherit_scores(saved, resumed)
         if not settings.frozen and any(each.freeze for each in self.members.values()):
             self._thaw()
 
@@ -88,10 +92,11 @@ class ModelSet:
         self, name: str, own: ModelSettings, pool: list[SharedPart], freeze: Freeze | None = None
     ) -> Model:
         place = (name, self._symbol, self._settings.seed, self._bins)
+        horizons = self._settings.horizons
         if freeze and (pinned := freeze.pinned(own, self._bins)):
             # Forgetting would loosen the pins, and there is nothing to learn from a history.
-            return FrozenModel(pinned.build(Context(*place, math.inf, pool, history_bytes=0)), freeze.values)
-        return own.build(Context(*place, self._settings.memory, pool, self._history_bytes))
+            return FrozenModel(pinned.build(Context(*place, math.inf, pool, 0, horizons)), freeze.values)
+        return own.build(Context(*place, self._settings.memory, pool, self._history_bytes, horizons))
 
     def _start(self, name: str, seq: int) -> Member:
         own = self._settings.models[name]
@@ -115,13 +120,12 @@ class ModelSet:
             name: BarScores(model.bar_size) for name, model in models.items() if model.bar_size
         }
 
-    def _inherit_scores(self, saved: State) -> None:
+    def _inherit_scores(self, saved: State, kept: list[str]) -> None:
         former = list(saved["members"])
         with MisfitSnapshotError.at("scoreboard"):
             scores = read_fields(
                 scoreboard_layout(len(former), 2 * len(saved["bins"]) + 1), saved["scoreboard"], {}
             )
-        kept = [name for name in self.members if name not in self.started_afresh]
         self.scoreboard.inherit(scores, {list(self.members).index(name): former.index(name) for name in kept})
         for name in self.bar_scores.keys() & saved["bar_scores"].keys() & set(kept):
             with MisfitSnapshotError.at(f"bar_scores.{name}"):
@@ -210,6 +214,8 @@ class ModelSet:
             sheet = Sheet(*(column[unpublished:] for column in sheet))  # type: ignore[arg-type]
         for track in tracks:
             track.state = track.state[unpublished:] if unpublished else track.state
+            if unpublished and track.valuation is not None:
+                track.valuation = track.valuation[unpublished:]
             if track.bar_forecast is not None and track.bar_change is not None:
                 track.bar_forecast, track.bar_change = (
                     track.bar_forecast[unpublished:],
@@ -241,6 +247,10 @@ class ModelSet:
             )
             state = np.full((count, len(model.state_names), 2), np.nan)
             tracks.append(ModelTrack(name, model.observes, model.state_names, state, *bars))
+            if model.gives_valuation:
+                tracks[-1].valuation = np.full(
+                    (count, FIRST_VOLATILITY + len(self._settings.horizons)), np.nan
+                )
         return sheet, tuple(tracks)
 
     def _copy_states(self) -> dict[str, bytes]:

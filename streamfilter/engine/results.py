@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from streamfilter.engine.scoreboard import Sheet
 from streamfilter.messages import MESSAGE_VERSION, Estimate, ModelEstimate, Posterior
 from streamfilter.models.base import Health
+from streamfilter.models.valuation import FIRST_VOLATILITY
 from streamfilter.numerics.compile import Floats, Integers
 from streamfilter.tape.trades import Trades
 
@@ -48,6 +49,7 @@ class ModelTrack:
     state: Floats  # (trades, len(state_names), 2): means and sds
     bar_forecast: Floats | None
     bar_change: Floats | None  # NaN unless the trade completes a bar
+    valuation: Floats | None = None  # as in `Update`
     parameters: dict[int, dict[str, Posterior]] = field(default_factory=dict)  # by seq, where published
     health: dict[int, Health] = field(default_factory=dict)  # likewise
 
@@ -66,9 +68,18 @@ class EstimateRun:
     tracks: tuple[ModelTrack, ...] = ()
     pairs: tuple[str, ...] = ()
     trades: Sequence[Trades] = ()  # as the models saw them, after any that waited for the tick size
+    horizons: tuple[int, ...] = ()
+    chosen_bins: tuple[int, ...] | None = None  # under `bins = "auto"`
 
     def __len__(self) -> int:
         return len(self.positions)
+
+    def valuation(self) -> Floats:
+        """Return that of the first model which gives one, as in `Update`."""
+        for track in self.tracks:
+            if track.valuation is not None:
+                return track.valuation
+        return np.full((len(self), FIRST_VOLATILITY + len(self.horizons)), np.nan)
 
     def estimates(self) -> list[Estimate]:
         """Return the messages."""
@@ -89,6 +100,7 @@ class EstimateRun:
             sheet.log_score[:, 0].tolist(),
             zip(*(self._model_estimates(sheet, model) for model in range(len(names))), strict=True),
             sheet.log_bayes_factors.tolist(),
+            self._valuation_fields(),
             strict=True,
         )
         return [
@@ -104,9 +116,25 @@ class EstimateRun:
                 log_score,
                 dict(zip(names, models, strict=False)),
                 {pair: value for pair, value in zip(self.pairs, factors, strict=False) if value == value},
+                *rest,
             )
-            for (seq, ts, price), tick_size, outcome, opens, forecast, log_score, models, factors in rows
+            for (
+                seq,
+                ts,
+                price,
+            ), tick_size, outcome, opens, forecast, log_score, models, factors, rest in rows
         ]
+
+    def _valuation_fields(self) -> Iterator[tuple[Any, ...]]:
+        """Yield each estimate's fields from `value` on."""
+        horizons = [str(horizon) for horizon in self.horizons]
+        for mean, sd, variance, *volatilities in self.valuation().tolist():
+            yield (
+                None if math.isnan(mean + sd) else Posterior(mean, sd),
+                None if math.isnan(sum(volatilities)) else dict(zip(horizons, volatilities, strict=True)),
+                None if math.isnan(variance) else variance,
+                None if self.chosen_bins is None else list(self.chosen_bins),
+            )
 
     def _model_estimates(self, sheet: Sheet, model: int) -> Iterator[ModelEstimate]:
         track, count = self.tracks[model], len(self)
@@ -138,6 +166,15 @@ class EstimateRun:
         columns["tick_size"] = self.tick_size
         columns["outcome"] = np.where(sheet.opens_session, np.nan, sheet.outcome)
         columns |= _spread("forecast", sheet.forecast[:, 0]) | {"log_score": sheet.log_score[:, 0]}
+        names = (
+            "value.mean",
+            "value.sd",
+            "integrated_variance",
+            *(f"volatility[{h}]" for h in self.horizons),
+        )
+        columns |= zip(names, self.valuation().T, strict=True)
+        for place, edge in enumerate(self.chosen_bins or (), 1):
+            columns[f"bins[{place}]"] = np.full(len(self), float(edge))
         for model, track in enumerate(self.tracks):
             own = {
                 "log_evidence": sheet.log_evidence[:, model],

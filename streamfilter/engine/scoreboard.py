@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamfilter.engine.blend import Blend, equal_blend, learn_blend
+from streamfilter.engine.blend import Blend, equal_blend, inherited_blend, learn_blend
 from streamfilter.engine.scores import FACTOR_TOTALS, LOG_SCORE, TOTALS, factor_names, tally, tally_factors
 from streamfilter.models.base import Model
 from streamfilter.models.given import SIZE
@@ -163,15 +163,7 @@ class Scoreboard(Stateful):
         self.head_starts[:] = np.subtract.outer(self.log_scores, self.log_scores)
         self.head_starts[np.ix_(here, here)] = saved["head_starts"][np.ix_(there, there)]
         self.has_sizes = saved["has_sizes"]
-        # With another set of models the weights are learned again, which takes a few hundred trades.
-        if len(kept) == len(saved["log_evidence"]) == len(self.log_evidence):
-            former = saved["blend"]
-            self.blend = Blend(
-                former.pool[there],
-                former.squared_gradients,
-                former.credence[[*there, -1]],
-                former.weights[there],
-            )
+        self.blend = inherited_blend(saved["blend"], kept, len(self.log_evidence))
 
 
 @exact_kernel

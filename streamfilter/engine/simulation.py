@@ -64,7 +64,7 @@ def simulate(
     durations[generator.random(trades) < _SHARED_TIMES] = durations[0] = 0.0
     levels = np.full(trades, round(price / tick_size))
     values = _draw_fields(trades, bool(own.models[model].needed_fields() - {"size"}), generator)
-    market = Market(tick_size, own.bins, levels, durations, values)
+    market = Market(tick_size, own.edges, levels, durations, values)
     truth = _complete(own.models[model].example_parameters(market), parameters or {})
     try:
         own.models[model].simulate(market, truth, generator)

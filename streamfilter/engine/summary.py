@@ -73,6 +73,7 @@ def summarise(engine: SymbolEngine) -> dict[str, Any]:
     }
     return summary | {
         "frozen": engine.settings.frozen,
+        "bins": list(tape.bins),
         **_scores(scoreboard, 0),
         "no_change_scores": scores.no_change_scores(scoreboard.totals[-1]),
         "models": models,

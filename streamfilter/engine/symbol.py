@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from msgspec import structs
 
 from streamfilter.config.settings import SymbolSettings
-from streamfilter.engine.model_set import ModelSet, Timer
+from streamfilter.engine.model_set import SET_LAYOUT, ModelSet, Timer
 from streamfilter.engine.results import EstimateRun, Reject, Result
 from streamfilter.errors import MisfitSnapshotError
 from streamfilter.numerics.compile import Floats, Integers
-from streamfilter.state.layout import TABLE, TEXT, OrNone, State
+from streamfilter.state.layout import TABLE, TEXT, OrNone, State, read_fields
 from streamfilter.tape.cleaning import REASONS, Cleaner
 from streamfilter.tape.tape import Tape
 from streamfilter.ticks import PRICE, TS
@@ -29,7 +31,7 @@ def make_tape(settings: SymbolSettings) -> Tape:
         settings.spike_filter,
         settings.needed_fields(),
     )
-    return Tape(cleaner, settings.tick_size, settings.bins)
+    return Tape(cleaner, settings.tick_size, () if settings.bins == "auto" else settings.bins)
 
 
 class SymbolEngine:
@@ -42,7 +44,10 @@ class SymbolEngine:
     @cached_property
     def models(self) -> ModelSet:
         """The models, built at first use."""
-        return ModelSet(self.symbol, self.settings, self._timer)
+        return ModelSet(self.symbol, self._with_own_bins(), self._timer)
+
+    def _with_own_bins(self) -> SymbolSettings:
+        return structs.replace(self.settings, bins=self.tape.bins)
 
     @property
     def started(self) -> bool:
@@ -59,9 +64,9 @@ class SymbolEngine:
                 result.rejects.append(self._reject(position, *_REASONS[verdict]))
             positions, marks, values = positions[accepted], marks[accepted], values[accepted]
 
-        def run(rows: slice, *numbers: object) -> EstimateRun:
+        def run(rows: slice, *numbers: Any) -> EstimateRun:
             ticks = (marks[rows, TS], values[rows, PRICE], tick_sizes[rows])
-            return EstimateRun(self.symbol, positions[rows], seq + rows.start, *ticks, *numbers)  # type: ignore[arg-type]
+            return EstimateRun(self.symbol, positions[rows], seq + rows.start, *ticks, *numbers)
 
         modelled = int(np.count_nonzero(tick_sizes))
         waiting = len(tick_sizes) - modelled
@@ -69,7 +74,9 @@ class SymbolEngine:
             result.runs.append(run(slice(0, waiting)))
         if modelled:
             sheet, tracks = self.models.update(runs, modelled, result)
-            result.runs.append(run(slice(waiting, None), sheet, tracks, self.models.pairs, runs))
+            chosen_bins = self.tape.bins if self.settings.bins == "auto" else None
+            numbers = (sheet, tracks, self.models.pairs, runs, self.settings.horizons, chosen_bins)
+            result.runs.append(run(slice(waiting, None), *numbers))
 
     def _reject(self, position: int, reason: str, detail: str) -> Reject:
         if reason == "missing_field":
@@ -93,7 +100,9 @@ class SymbolEngine:
         if not self.started:
             return []
         with MisfitSnapshotError.at("models"):
+            if self.settings.bins == "auto":
+                self.tape.resume_bins(read_fields(SET_LAYOUT, saved["models"], {})["bins"])
             self.models = ModelSet(
-                self.symbol, self.settings, self._timer, saved["models"], self.tape.accepted
+                self.symbol, self._with_own_bins(), self._timer, saved["models"], self.tape.accepted
             )
         return self.models.started_afresh

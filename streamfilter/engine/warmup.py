@@ -47,7 +47,7 @@ def warm_up(settings: Settings, announce: Callable[[str], None] = lambda _: None
             distinct.append(own)
     with announcing_compiles(announce):
         for own in distinct:
-            trial = structs.replace(settings, models=own.models, bins=own.bins, tick_size=None, symbols={})
+            trial = structs.replace(settings, models=own.models, bins=own.edges, tick_size=None, symbols={})
             Engine(trial).process(_made_up_ticks()).json_lines()
 
 

@@ -19,7 +19,7 @@ from streamfilter.service.kafka.topics import partition_count
 from streamfilter.text_table import text_table
 
 _DECODER = msgspec.json.Decoder(Estimate)
-_MAX_PAIRS = 3
+_MAX_PAIRS, _MAX_HORIZONS = 3, 2
 _TABLE_MARGIN = 6  # lines of the screen that are not rows
 
 
@@ -83,18 +83,25 @@ def table_of(latest: Mapping[str, Estimate], height: int) -> Table:
     for pair in (pair for each in busiest for pair in each.log_bayes_factors):
         chain.setdefault(pair.partition("/")[0], pair)
     pairs = list(chain.values())[:_MAX_PAIRS]
+    horizons = sorted({horizon for each in busiest for horizon in each.volatility or ()}, key=int)[
+        :_MAX_HORIZONS
+    ]
     caption = "down, same, up: the next price" + ("; a/b: lead of a, in nats" if pairs else "")
     if len(busiest) < len(latest):
         caption += f"; {len(latest) - len(busiest):,} more symbols"
-    headings = ("symbol", "trades", "price", "value", "± sd", "down", "same", "up", *pairs)
-    rows = (_cells(estimate, pairs) for estimate in sorted(busiest, key=lambda each: each.symbol))
+    moves = (f"sd {horizon}s" for horizon in horizons)
+    headings = ("symbol", "trades", "price", "value", "± sd", *moves, "down", "same", "up", *pairs)
+    rows = (_cells(estimate, horizons, pairs) for estimate in sorted(busiest, key=lambda each: each.symbol))
     return text_table(headings, rows, caption=caption if latest else "Waiting for estimates", live=True)
 
 
-def _cells(estimate: Estimate, pairs: list[str]) -> list[str]:
+def _cells(estimate: Estimate, horizons: list[str], pairs: list[str]) -> list[str]:
     cells = [estimate.symbol, f"{estimate.seq + 1:,}", f"{estimate.price:.10g}"]
-    value = next((each.state["value"] for each in estimate.models.values() if "value" in each.state), None)
+    filtered = (each.state["value"] for each in estimate.models.values() if "value" in each.state)
+    value = estimate.value or next(filtered, None)
     cells += [f"{value.mean:.7g}", f"{value.sd:.2g}"] if value else ["", ""]
+    volatility = estimate.volatility or {}
+    cells += [f"{volatility[horizon]:.3g}" if horizon in volatility else "" for horizon in horizons]
     if forecast := estimate.forecast:
         middle = len(forecast) // 2
         cells += [

@@ -14,6 +14,7 @@ from streamfilter.errors import MisfitSnapshotError
 from streamfilter.numerics.compile import Flags, Floats, Integers, Singles, exact_kernel
 from streamfilter.state.layout import COUNT, INTEGER, Array, Buffer, Layout, Record, Scalar, UpTo
 from streamfilter.state.stateful import Part, State, Stateful
+from streamfilter.tape.bins import MOVES_TO_CHOOSE, scaled_bins
 from streamfilter.tape.cleaning import MAX_PRICE, OPENS, Cleaner
 from streamfilter.tape.columns_by_name import ColumnsByName
 from streamfilter.tape.scenarios import Scenarios
@@ -31,7 +32,7 @@ from streamfilter.tape.trades import (
 )
 from streamfilter.ticks import ASK_SIZE, BID, FIELDS, PRICE, TICK_SIZE, TS
 
-MAX_HELD = 1000  # trades kept for the models while the tick size is unknown
+MAX_HELD = 1000  # trades kept for the models while the tick size or the bins are unknown
 _NANOSECONDS_A_DAY = 86_400 * 10**9
 # Columns of a table of accepted ticks.
 _ACCEPTED = (*FIELDS, "duration", "opens_session")
@@ -43,12 +44,12 @@ class Reading(NamedTuple):
     """What the tape made of a batch of ticks."""
 
     verdicts: Integers  # for each tick; negative if accepted, else an index into the cleaner's REASONS
-    tick_sizes: Floats  # for each accepted tick; 0 while unknown
+    tick_sizes: Floats  # for each accepted tick; 0 while it or the bins are unknown
     runs: list[Trades]  # the first may begin with trades that were held back from earlier batches
 
 
 class Tape(Stateful):
-    """One symbol's trades."""
+    """One symbol's trades. If `bins` is empty, its first moves choose them."""
 
     def __init__(self, cleaner: Cleaner, tick_size: float | None, bins: Sequence[int]) -> None:
         self._cleaner = cleaner
@@ -92,12 +93,26 @@ class Tape(Stateful):
         """The tick size of the last trade, or the best guess if the models have yet to start."""
         return self.last_tick_size or self._tick_size_finder.best_guess
 
+    @property
+    def bins(self) -> tuple[int, ...]:
+        """The edges in force; none while they are yet to be chosen."""
+        return tuple(self._bins.tolist())
+
+    def resume_bins(self, saved: Integers) -> None:
+        """Go on with the edges that the models were saved with, or else scale new ones to the last moves."""
+        scaled = scaled_bins(np.rint(np.expm1(self._recent_moves[:, COLUMNS["log_move"]].astype(float))))
+        self._bins = (
+            saved if len(saved) == len(scaled) and (np.diff(saved, prepend=0) > 0).all() else np.array(scaled)
+        )
+
     def read(self, marks: Integers, values: Floats) -> Reading:
         """Take the next ticks, as the `marks` and `values` of a `TickBatch`."""
         verdicts, durations = self._cleaner.judge(marks, values, self._tick_size)
         table, times_of_day = _accepted_rows(verdicts, marks, values, durations)
         self.accepted += len(table)
         tick_sizes = self._tick_size_finder.follow(table[:, PRICE].copy(), table[:, TICK_SIZE].copy())
+        if not len(self._bins):
+            tick_sizes[: self._choose_bins(table, tick_sizes)] = 0
         runs: list[Trades] = []
         for start, stop in pairwise(_stretches(tick_sizes).tolist()):
             rows, times = table[start:stop], times_of_day[start:stop]
@@ -111,6 +126,19 @@ class Tape(Stateful):
                 first_seq = self.accepted - len(table) + stop - len(rows)
                 runs.append(self._describe(rows, times, float(tick_sizes[start]), first_seq))
         return Reading(verdicts, tick_sizes, runs)
+
+    def _choose_bins(self, table: Floats, tick_sizes: Floats) -> int:
+        """Choose them at the first of these rows by which there have been enough moves, and return it."""
+        rows, held = np.concatenate([self.held, table]), len(self.held)
+        moves = np.diff(rows[:, PRICE], prepend=rows[:1, PRICE]) * (rows[:, _OPENS_SESSION] == 0)
+        enough = (np.cumsum(moves != 0) >= MOVES_TO_CHOOSE) | (np.arange(len(rows)) >= MAX_HELD)
+        for row in np.flatnonzero(enough[held:] & (tick_sizes > 0))[:1].tolist():
+            stop = held + row + 1
+            self._bins = np.array(
+                scaled_bins(np.rint(moves[max(stop - MAX_HELD, 0) : stop] / tick_sizes[row]))
+            )
+            return int(row)
+        return len(table)
 
     def _describe(self, rows: Floats, times_of_day: Floats, tick_size: float, first_seq: int) -> Trades:
         prices, durations, opens = (

@@ -34,7 +34,7 @@ def write(tmp_path):
 
 
 def test_the_default_set():
-    assert list(load_settings().models) == ["fm", "ads", "aop", "op", "osv", "counts"]
+    assert list(load_settings().models) == ["fm", "ads", "aop", "op", "osv", "counts", "value"]
     assert list(load_settings(preset="fast").models) == ["fm", "ads"]
 
 

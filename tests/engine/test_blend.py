@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from streamfilter import Engine, load_settings
+from streamfilter.engine.blend import equal_blend, inherited_blend, learn_blend
 from streamfilter.models import Model, ModelSettings, Update, register_model
 from tests.support.streams import columns
 
@@ -97,3 +98,22 @@ def test_the_blend_finds_a_mixture_that_is_better_than_any_model():
     expected_gain = TRADES * truth @ np.log(truth / np.mean([CALM, BUSY], axis=0))
     assert blend[-1] > models[:, -1].max()
     assert blend[-1] - equal_weights > expected_gain / 2
+
+
+@pytest.mark.parametrize(("kept", "models"), [({0: 0, 1: 1, 2: 2}, 4), ({1: 0, 0: 2}, 2), ({0: 0, 2: 2}, 3)])
+def test_models_that_stay_keep_their_standing_when_others_join_or_leave(kept, models):
+    former = equal_blend(3)
+    for _ in range(30):
+        learn_blend(np.array([0.3, 0.29, 0.28]), former)
+    blend, here, there = inherited_blend(former, kept, models), list(kept), list(kept.values())
+    assert blend.weights.sum() == pytest.approx(1)
+    for now, was in ((blend.pool, former.pool), (blend.credence, former.credence)):
+        assert now.sum() == pytest.approx(1)
+        assert now[here] / now[here].sum() == pytest.approx(was[there] / was[there].sum())
+
+
+def test_a_better_model_that_joins_soon_leads():
+    blend = inherited_blend(equal_blend(2), {0: 0, 1: 1}, 3)
+    for _ in range(100):
+        learn_blend(np.array([0.3, 0.3, 0.33]), blend)
+    assert blend.weights[2] > 0.9

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 
 import numpy as np
 import pytest
@@ -102,7 +103,8 @@ def test_a_price_that_never_moves_and_then_leaps_leaves_every_number_finite(name
     ticks = columns(prices, size=np.resize([1e-300, 1, 1e300], len(prices)))
     result = Engine(settings(name, tick_size=0.01, spike_filter=False)).process(ticks)
     assert result.faults == []
-    assert b"null" not in result.json_lines().replace(b'"outcome":null', b"")
+    may_be_unknown = rb'"(outcome|value|volatility|integrated_variance|bins)":null'
+    assert b"null" not in re.sub(may_be_unknown, b"", result.json_lines())
 
 
 def recovery(model, trades=4000):

@@ -18,6 +18,7 @@ MODELS = {
     "osv": {"particles": 16},
     "binomial": {"particles": 16},
     "counts": {},
+    "value": {},
     "frequencies": {},
 }
 

@@ -14,6 +14,7 @@ from streamfilter.state.state_file import read_states
 
 RELEASED = Path(__file__).with_name("released")
 RELEASES = sorted(each.with_suffix("") for each in RELEASED.glob("*.sha256"))
+GAINED = {"default": ["value"]}  # the models that presets have gained since
 
 
 def files(pattern):
@@ -26,11 +27,13 @@ def expected(release):
     return json.loads(gzip.decompress((release / "expected.json.gz").read_bytes()))
 
 
-def assert_whole(engine, saved):
+def assert_whole(engine, saved, preset="default"):
     for symbol, was in saved.items():
         now = engine.summary()["symbols"][symbol]
         assert (now["trades"], now["log_score"]) == (was["trades"], was["log_score"])
-        assert now["models"].keys() == was["models"].keys()
+        gained = GAINED.get(preset, []) if was["models"] else []
+        assert list(now["models"]) == [*was["models"], *gained]
+        assert all(now["models"][name]["since"] == was["trades"] for name in gained)
         for name, model in was["models"].items():
             for key in ("log_evidence", "log_score", "blend_weight", "since"):
                 assert now["models"][name][key] == model[key]
@@ -68,7 +71,7 @@ def test_a_snapshot_of_each_preset(file):
     preset = file.name.removesuffix(".snapshot.gz")
     engine, record = Engine(load_settings(preset=preset)), expected(file.parent)[preset]
     assert engine.restore(gzip.decompress(file.read_bytes())).started_afresh == []
-    assert_whole(engine, record["saved"])
+    assert_whole(engine, record["saved"], preset)
     assert_carries_on(engine, file.with_name("following.csv.gz"), record)
 
 

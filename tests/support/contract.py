@@ -20,6 +20,10 @@ _ESTIMATE = {
     "log_score": _NUMBER,
     "models": (dict,),
     "log_bayes_factors": (dict,),
+    "value": (dict, _NULL),
+    "volatility": (dict, _NULL),
+    "integrated_variance": (*_NUMBER, _NULL),
+    "bins": (list, _NULL),
 }
 _MODEL = {
     "observes": (str,),
@@ -44,6 +48,7 @@ def check_estimates(lines, bins=(1, 2, 3), parameters_every=None):
     for number, line in enumerate(lines.splitlines(), 1):
         try:
             now = _parse(line)
+            bins = now.get("bins") or bins
             _check_message(now, bins, parameters_every)
             _check_step(latest.get(now["symbol"]), now, bins)
         except BrokenContractError as error:
@@ -98,7 +103,10 @@ def _check_message(now, bins, parameters_every):
     if now["tick_size"] is None:
         early = [now[name] for name in ("outcome", "forecast", "models", "log_bayes_factors")]
         _require(early == [None, None, {}, {}], "there are results without a tick size")
+        late = [now[name] for name in ("value", "volatility", "integrated_variance", "bins")]
+        _require(late == [None] * 4, "there is a valuation without a tick size")
         return
+    _check_valuation(now)
     _require(now["tick_size"] > 0, "the tick size is not positive")
     _require(now["forecast"] and now["models"], "there is a tick size without results")
     _require(abs(now["outcome"] or 0) <= len(bins), "the outcome is beyond the bins")
@@ -107,6 +115,15 @@ def _check_message(now, bins, parameters_every):
         _check_model(model, now["seq"], bins, parameters_every)
     _check_blend(now)
     _check_bayes_factors(now)
+
+
+def _check_valuation(now):
+    if now["value"] is not None:
+        _check_fields(now["value"], _POSTERIOR)
+        _require(now["value"]["sd"] > 0, "the value's sd is not positive")
+    for horizon, sd in (now["volatility"] or {}).items():
+        _require(horizon.isdigit() and type(sd) in _NUMBER and sd > 0, "a volatility is not positive")
+    _require((now["integrated_variance"] or 0) >= 0, "the integrated variance is negative")
 
 
 def _may_have_failed(model):

@@ -5,6 +5,7 @@ STUDENT = {"dynamics": "ar1", "innovations": "student", "covariates": []}
 PLAIN = {"covariates": []}
 MODELS = {
     "fm": {},
+    "value": {},
     "ad": {},
     "glarma": {
         "kind": "ad",

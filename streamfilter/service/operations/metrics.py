@@ -204,9 +204,9 @@ class Metrics:
         yield GaugeMetricFamily(f"{_PREFIX}_max_symbols", "The limit on them", self._service.max_symbols)
         yield from _partition_gauges(partitions)
         yield from _model_gauges([item for each in partitions.values() for item in list(each.health.items())])
-        yield from _symbol_gauges(
-            [shown for each in partitions.values() for shown in list(each.shown.values())]
-        )
+        shown = {symbol: last for each in partitions.values() for symbol, last in list(each.shown.items())}
+        yield from _symbol_gauges(list(shown.values()))
+        yield from _valuation_gauges(list(shown.values()))
 
 
 def _gauge(name: str, documentation: str, *labels: str) -> GaugeMetricFamily:
@@ -264,7 +264,7 @@ def _symbol_gauges(estimates: list[Estimate]) -> list[Metric]:
     value = _gauge("value", "Posterior mean of the value", "symbol", "model")
     error = _gauge("log_evidence_error", "Numerical error of the log evidence, as one sd", "symbol", "model")
     factor = _gauge("log_bayes_factor", "Running lead in log evidence, or in log score", "symbol", "pair")
-    for estimate in {each.symbol: each for each in estimates}.values():
+    for estimate in estimates:
         price.add_metric([estimate.symbol], estimate.price)
         for name, model in estimate.models.items():
             error.add_metric([estimate.symbol, name], model.log_evidence_error)
@@ -273,3 +273,19 @@ def _symbol_gauges(estimates: list[Estimate]) -> list[Metric]:
         for pair, log_factor in estimate.log_bayes_factors.items():
             factor.add_metric([estimate.symbol, pair], log_factor)
     return [price, value, error, factor]
+
+
+def _valuation_gauges(estimates: list[Estimate]) -> list[Metric]:
+    mean = _gauge("fair_value", "The middle of the market", "symbol")
+    sd = _gauge("fair_value_sd", "Its uncertainty", "symbol")
+    volatility = _gauge("volatility", "Forecast sd of its change over some seconds", "symbol", "horizon")
+    variance = _gauge("integrated_variance", "Its variance so far", "symbol")
+    for estimate in estimates:
+        if estimate.value:
+            mean.add_metric([estimate.symbol], estimate.value.mean)
+            sd.add_metric([estimate.symbol], estimate.value.sd)
+        for horizon, forecast in (estimate.volatility or {}).items():
+            volatility.add_metric([estimate.symbol, horizon], forecast)
+        if estimate.integrated_variance is not None:
+            variance.add_metric([estimate.symbol], estimate.integrated_variance)
+    return [mean, sd, volatility, variance]
