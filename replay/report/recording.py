@@ -11,11 +11,14 @@ import numpy as np
 
 from replay.report.forecast_skill import ForecastSkill
 from replay.report.thinning import RunningSums, Thinned
+from replay.report.volatility_windows import VolatilityWindows
 from streamfilter.engine.results import EstimateRun, ModelTrack
 from streamfilter.engine.scoreboard import Sheet
 from streamfilter.models.base import ModelSettings
+from streamfilter.models.fm import FmSettings
 from streamfilter.models.osv import OsvSettings
 from streamfilter.models.probit import ProbitSettings
+from streamfilter.models.valuation import FIRST_VOLATILITY, INTEGRATED_VARIANCE
 from streamfilter.numerics.compile import Floats
 from streamfilter.tape.covariates import Design
 from streamfilter.tape.trades import Trades
@@ -25,13 +28,14 @@ OrdinalSettings = ProbitSettings | OsvSettings
 CLOSE_UP_TRADES = 150
 MAX_EVENTS = 200
 
-# Columns of `prices`. The value is that of the first model which filters one.
-SEQ, MILLISECONDS, PRICE, VALUE, VALUE_SD = range(5)
+# Columns of `prices`. The value is the estimate's, or else that of the first model which filters one.
+SEQ, MILLISECONDS, PRICE, VALUE, VALUE_SD, MID = range(6)
 # Columns of `tallies`.
-SQUARED_CHANGES, OFF_GRID, SHARED_TIMES = range(3)
+SQUARED_CHANGES, OFF_GRID, SHARED_TIMES, SECONDS = range(4)
 
 _PRICE_BUCKETS, _PATH_BUCKETS, _STATE_BUCKETS, _PARAMETER_BUCKETS, _TALLY_BUCKETS = 2000, 600, 300, 200, 160
 _COVARIATE_BUCKETS = 2000
+_WIDEST_QUOTES = 0.1  # of the price; an absurd mid would flatten the chart
 
 
 class StatePath:
@@ -71,9 +75,12 @@ class Recording:
     def __init__(self, models: Mapping[str, ModelSettings] | None = None) -> None:
         self.trades = 0
         self.prices = Thinned(_PRICE_BUCKETS, extremes_of=PRICE)
-        self.close_up: Floats = np.empty((0, 5))  # the last trades, unthinned
+        self.close_up: Floats = np.empty((0, MID + 1))  # the last trades, unthinned
         self.valued_by: str | None = None
-        self.tallies = RunningSums(_TALLY_BUCKETS, 3)
+        self.tallies = RunningSums(_TALLY_BUCKETS, SECONDS + 1)
+        self.volatility: dict[int, VolatilityWindows] = {}  # by horizon
+        # Their state `volatility` is in price per root second.
+        self.diffusions = [name for name, own in (models or {}).items() if isinstance(own, FmSettings)]
         self.sessions = 1
         self.closures: list[tuple[float, float]] = []  # the milliseconds between which the market was shut
         self.tick_sizes: list[tuple[int, float]] = []  # each from a seq on
@@ -101,6 +108,7 @@ class Recording:
         if run.sheet is not None:
             self._add_tick_sizes(run)
             self._add_scores(run, run.sheet, seq)
+            self._add_volatility(run, run.sheet, seq)
         for track in run.tracks:
             self._add_track(track, seq)
         for sample in self.covariates.values():
@@ -110,17 +118,22 @@ class Recording:
         self._last_price, self._last_time = run.price[-1], int(run.ts[-1])
 
     def _add_prices(self, run: EstimateRun, seq: Floats) -> None:
-        rows = np.full((len(run), 5), np.nan)
+        rows = np.full((len(run), MID + 1), np.nan)
         rows[:, SEQ], rows[:, MILLISECONDS], rows[:, PRICE] = seq, run.ts / 1e6, run.price
-        if track := next((each for each in run.tracks if "value" in each.state_names), None):
-            self.valued_by = track.name
-            rows[:, VALUE:] = track.state[:, track.state_names.index("value")]
+        if track := next((each for each in run.tracks if each.valuation is not None), None):
+            self.valued_by, rows[:, VALUE:MID] = track.name, run.valuation()[:, :INTEGRATED_VARIANCE]
+        elif track := next((each for each in run.tracks if "value" in each.state_names), None):
+            self.valued_by, rows[:, VALUE:MID] = track.name, track.state[:, track.state_names.index("value")]
+        if run.trades:
+            quotes = np.concatenate([trades.quotes[:, :2] for trades in run.trades])[-len(run) :]
+            near = np.abs(quotes / run.price[:, None] - 1).max(axis=1) < _WIDEST_QUOTES
+            rows[near, MID] = quotes[near].mean(axis=1)
         self.prices.add(rows)
         self.close_up = np.concatenate([self.close_up, rows[-CLOSE_UP_TRADES:]])[-CLOSE_UP_TRADES:]
 
     def _add_tallies(self, run: EstimateRun, seq: Floats) -> None:
         earlier = np.concatenate([[self._last_time], run.ts[:-1]])
-        steps = np.zeros((len(run), 3))
+        steps = np.zeros((len(run), SECONDS + 1))
         steps[:, SHARED_TIMES] = run.ts == earlier
         changes = np.nan_to_num(np.diff(run.price, prepend=self._last_price))
         if run.sheet is not None:
@@ -128,11 +141,18 @@ class Recording:
             steps[:, OFF_GRID] = np.abs(levels - np.rint(levels)) > 0.02
             reopens = np.flatnonzero(run.sheet.opens_session & (earlier >= 0))
             changes[reopens] = 0.0
+            steps[:, SECONDS] = np.concatenate([trades.duration for trades in run.trades])[-len(run) :]
             self.sessions += len(reopens)
             for row in reopens[: MAX_EVENTS - len(self.closures)]:
                 self.closures.append((earlier[row] / 1e6, run.ts[row] / 1e6))
         steps[:, SQUARED_CHANGES] = changes**2
         self.tallies.add(seq, steps)
+
+    def _add_volatility(self, run: EstimateRun, sheet: Sheet, seq: Floats) -> None:
+        valuation = run.valuation()
+        for horizon, forecast in zip(run.horizons, valuation[:, FIRST_VOLATILITY:].T, strict=True):
+            windows = self.volatility.setdefault(horizon, VolatilityWindows(horizon))
+            windows.add(seq, run.ts, sheet.opens_session, forecast, valuation[:, INTEGRATED_VARIANCE])
 
     def _add_tick_sizes(self, run: EstimateRun) -> None:
         last = self.tick_sizes[-1][1] if self.tick_sizes else 0.0
