@@ -33,7 +33,7 @@ _NAMES = {
     "suffix": "symsuffix",
     "time": "ts tsevent timestamp datetime dt timem time transacttime transactiontime tradetime exectime "
     "executiontime eventtime exchangetimestamp exchangetime siptimestamp participanttimestamp "
-    "tradetimestamp createdtime createdat timeofday ttim epoch unixtime unix localtime",
+    "tradetimestamp createdtime createdat timeofday msofday ttim epoch unixtime unix localtime",
     "date": "date actionday calendardate tradedate tradingdate tradingday",
     "year": "year yr",
     "month": "month mon",
@@ -53,14 +53,15 @@ _NAMES = {
     "size_at_bid": "sizeatbid",
     "size_at_ask": "sizeatask",
     "maker_side": "makerside restingside passiveside",
-    "side": "side aggressorside aggressor takerside tradeside buysell initiator",
+    "side": "aggressorside takerside side aggressor tradeside buysell initiator",
+    "is_maker": "ismaker takerormaker liquidity",
     "buyer_maker": "isbuyermaker buyermaker buyerismaker isbuyerthemaker wasthebuyerthemaker",
     "id": "tradeid aggtradeid aggregatetradeid id tid execid trdmatchid matchid",
     "tick_size": "ticksize",
     **_book_names("bid", "bid nbb"),
     **_book_names("ask", "ask ofr offer nbo"),
     "condition": "condition trscond cond salecondition saleconditions conditions tradecondition "
-    "tradeconditions specialconditions conditioncodes",
+    "tradeconditions specialconditions conditioncodes salescondition exchangesaleconditions",
     "tape": "tape",
     "correction": "correction trcorr corr tradecorrectionindicator correctionindicator",
     "cancelled": "cancelled canceled iscancelled iscanceled",
@@ -77,7 +78,7 @@ _SKIPPED = ("", "-", "_", "skip")
 
 VENUES = ("exchange", "venue", "ex", "exch", "mic")
 _INSTRUMENT = (
-    "(?:trading|local|raw)?(?:isin|cusip|sedol|figi|wkn|permno|conid|ticker|symbol|instrument|inst|contract"
+    "(?:trading|local|raw|event)?(?:isin|cusip|sedol|figi|wkn|permno|conid|ticker|symbol|instrument|inst|contract"
     "|security|product|(?:currency)?pair|stock)(?:id|code|name|token|symbol)?"
 )
 _OPTION = "strike(?:price)?|right|putcall|callput|putorcall|cp|cpflag|opt(?:ion)?type"
@@ -151,9 +152,9 @@ def roles_by_name(table: Table, chosen: dict[str, str]) -> dict[str, str]:
                 f"choose one, as in --columns {role}={first}"
             )
         roles[role] = best[0]
-    others = (column for column, name in names.items() if re.fullmatch(_INSTRUMENT, name))
-    if "symbol" not in roles.keys() | chosen.keys() and (other := next(others, None)):
-        roles["symbol"] = other
+    others = [column for column, name in names.items() if re.fullmatch(_INSTRUMENT, name)]
+    if others and "symbol" not in roles.keys() | chosen.keys():
+        roles["symbol"] = min(others, key=distance)
     return roles
 
 

@@ -15,8 +15,9 @@ from replay.reading.columns import TIME_PARTS
 from replay.reading.fields import codes, ids, sides
 from replay.reading.fields.instruments import Instruments
 from replay.reading.fields.kinds import Kinds
-from replay.reading.fields.prices import PRICES, Prices, question_bars
+from replay.reading.fields.prices import PRICES, Prices
 from replay.reading.fields.sizes import TOTAL, size_roles
+from replay.reading.fields.snapshots import question_snapshots
 from replay.reading.formats.databento import with_book_after_trades
 from replay.reading.formats.lobster import LobsterBook
 from replay.reading.numbers import ABSENT, Numbers
@@ -110,8 +111,8 @@ class Rows:
         layout = replace(layout, roles=roles)
         if layout.feed is CLEAN or trades.is_empty():
             return layout
-        layout = replace(layout, roles=size_roles(table, trades, layout, self._numbers))
-        question_bars(table, trades, layout, self._numbers, self._note)
+        layout = replace(layout, roles=size_roles(table, trades, layout, self._numbers, self._note))
+        question_snapshots(table, trades, layout, self._numbers, self._note)
         return layout
 
     def _describe(self) -> None:
@@ -125,12 +126,17 @@ class Rows:
 
     def _tell_unused(self) -> None:
         spare = set(self.layout.unused(self.table)) - self.kinds.columns - set(self.instruments.parts)
-        names = [
-            self.table.label(each.name) for each in self.table.sample if each.name in spare and each.count()
-        ]
+        names = [self._with_values(each) for each in self.table.sample if each.name in spare and each.count()]
         # A vendor's description has settled what its other columns are.
         if names and self.layout.feed in (TABLE, CLEAN):
             self._note(f"not used: {', '.join(names)[:200]}")
+
+    def _with_values(self, cells: pl.Series) -> str:
+        """Name a column, and its values if they are so few that they may sort the rows."""
+        values = distinct(cells).drop_nulls()
+        if cells.dtype != pl.String or not 2 <= values.len() <= min(4, cells.len() / 2):
+            return self.table.label(cells.name)
+        return f"{self.table.label(cells.name)} ({' | '.join(each[:20] for each in values.sort())})"
 
     def _one_symbol(self, name: str, in_name: re.Match[str] | None) -> str:
         if self._options.symbol and not in_name:
@@ -170,6 +176,7 @@ class Rows:
         quotes = nothing
         if (is_quote := self._are_quotes(rows, cells)) is not None:
             quotes = self._book(_with_sides_of_book(rows, cells).filter(is_quote)).drop_nulls("ts")
+            quotes = quotes.filter(pl.any_horizontal(pl.exclude("line", "ts", "symbol").is_not_null()))
             rows, cells = rows.filter(~is_quote), cells.filter(~is_quote)
         if cells.is_empty():
             return Part(nothing, quotes)

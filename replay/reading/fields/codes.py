@@ -26,8 +26,9 @@ def condition_doubt(trades: pl.DataFrame, layout: Layout) -> str | None:
     used = cells.filter(~cells.str.to_lowercase().is_in([*ABSENT, "[]"])).drop_nulls()
     fits = mapped(used, lambda text: is_taq(text.upper()) and not re.search("[a-z]{2}", text), pl.Boolean())
     numbers = mapped(used, lambda text: "".join(listed(text)).isdigit(), pl.Boolean())
-    # TAQ has a few digits among its letters, and no feed settles most of its trades specially.
-    numbered = numbers.any() and numbers.all() and (not fits.all() or (used.str.len_bytes() > 1).any())
+    # Few of TAQ's trades have just a digit, and no feed settles most of its trades specially.
+    is_rare = fits.all() and used.len() < cells.len() and (used.str.len_bytes() == 1).all()
+    numbered = numbers.any() and numbers.all() and not is_rare
     usual = cells.len() > 3 and used.is_in(["N", "R", "C"]).sum() > cells.len() / 2
     if fits.sum() < 0.9 * fits.len() or numbered or (usual and "condition" not in layout.chosen):
         return "its values are not TAQ's sale conditions"

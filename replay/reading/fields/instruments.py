@@ -27,7 +27,11 @@ class Instruments:
         self._table, self._layout, self._note = table, layout, note
         self.parts = [column for column in layout.instrument if "symbol" in layout.chosen]
         """The columns that are joined to the symbol."""
-        spare = [*layout.unused(table), *layout.instrument, layout.roles.get("event")]
+        spare = [
+            *layout.unused(table),
+            *layout.instrument,
+            None if layout.kinds else layout.roles.get("event"),
+        ]
         self._seen: dict[str, Counter[str | None]] = {
             column: Counter()
             for column in spare

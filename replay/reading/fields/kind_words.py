@@ -30,8 +30,9 @@ AMBIGUOUS = {
     **dict.fromkeys(("open", "close", "high", "low", "mid", "vwap", "index", "mark", "bar"), Kind.OTHER),
     **dict.fromkeys(("order", "add", "modify", "received", "book", "status", "halt"), Kind.OTHER),
 }
-# Beside T for a trade.
-INITIALS = {"t": Kind.TRADE, "q": Kind.QUOTE, "b": Kind.BID, "a": Kind.ASK}
+# Beside T for a trade. A alone is more likely an added order.
+INITIALS = {"t": Kind.TRADE, "q": Kind.QUOTE}
+BOOK_INITIALS = {"b": Kind.BID, "a": Kind.ASK}
 SIDES = re.compile("(?:market|limit)?(?:buy|sell)(?:market|limit)?")
 # What a table of nothing but trades has under type or status.
 OF_ANY_TRADE = re.compile(
@@ -74,6 +75,16 @@ def withdrawal(text: str) -> Kind | None:
         return Kind.CORRECTION if rest == "correct" else Kind.CANCELLATION
     found = (kind for kind, each in _WITHDRAWALS.items() if any(re.fullmatch(each, word) for word in bare))
     return next(found, None)
+
+
+def mentioned_quote(text: str) -> Kind | None:
+    """Return the kind of a value such as "Quote Bid NB"."""
+    words = set(words_in(text))
+    if "quote" not in words:
+        return None
+    return (
+        Kind.BID if words & {"bid", "buy"} else Kind.ASK if words & {"ask", "offer", "sell"} else Kind.QUOTE
+    )
 
 
 def mentions_trade(text: str) -> bool:

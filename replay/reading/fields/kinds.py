@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import shlex
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -118,11 +119,11 @@ class Kinds:
                 for value, kind in meanings.items()
             }
         if doubtful := self._watched[column].learn(values):
-            name = self._table.reference(column)
+            name, example = self._table.reference(column), shlex.quote(doubtful[0][:100])
             raise InputError(
                 f"{name} seems to give the kind of row, and it is not known which of "
                 f"{', '.join(each[:20] for each in doubtful[:_VALUES_SHOWN])} mean a trade; name those, "
-                f"as in {self._layout.advice(f'event={name}')} --trade-kinds {doubtful[0][:20]!r}, "
+                f"as in {self._layout.advice(f'event={name}')} --trade-kinds {example}, "
                 f"or pass {self._layout.advice('event=-')} if all do"
             )
         return {value: self._watched[column].meaning(value) for value in values}
@@ -139,7 +140,7 @@ class _Watched:
     are_trades: bool  # the table shows in another way that its rows are trades
     user_says: bool  # which of its values are trades
     names_trades: bool = False  # one of its values is a word for a trade, so the others are not trades
-    uses_initials: bool = False
+    initials: dict[str, Kind] = field(default_factory=dict)
     passed: set[str] = field(default_factory=set)
 
     @property
@@ -152,8 +153,15 @@ class _Watched:
             return []
         codes = set(map(code, values))
         self.user_says |= self.is_named and bool(codes & self.more)
-        self.uses_initials |= "t" in codes and (self.is_named or {"q"} <= codes <= {*kind_words.INITIALS})
-        self.names_trades |= self.uses_initials or any(plain_kind(each) == Kind.TRADE for each in values)
+        if "t" in codes and (self.is_named or codes in ({*"tq"}, {*"tba"}, {*"tqba"})):
+            self.initials |= kind_words.INITIALS
+        if self.initials and codes >= kind_words.BOOK_INITIALS.keys():
+            self.initials |= kind_words.BOOK_INITIALS
+        self.names_trades |= bool(self.initials) or any(
+            plain_kind(each) == Kind.TRADE
+            or (self.is_named and mentions_trade(each) and not withdrawal(each))
+            for each in values
+        )
         taken_back = any(self.meaning(value) for value in self.passed)
         if len(self.passed) <= _MOST_KINDS:
             self.passed.update(value for value in values if not self.meaning(value))
@@ -170,10 +178,10 @@ class _Watched:
         kind = plain_kind(value) if self.judges else None
         if kind is None and self.cancels:
             kind = withdrawal(value)
-        if kind is None and self.uses_initials:
-            kind = kind_words.INITIALS.get(word)
+        if kind is None:
+            kind = self.initials.get(word)
         if kind is None and self.judges and (self.names_trades or (self.is_named and not self.are_trades)):
-            kind = kind_words.AMBIGUOUS.get(word)
+            kind = kind_words.AMBIGUOUS.get(word) or kind_words.mentioned_quote(value)
         if kind is not None:
             return kind
         is_strict = self.names_trades or self.user_says
@@ -182,7 +190,7 @@ class _Watched:
     def _is_known_trade(self, value: str) -> bool:
         word = "".join(words_in(value))
         usual = kind_words.SIDES if self.names_trades else kind_words.OF_ANY_TRADE
-        is_plain = plain_kind(value) == Kind.TRADE or (self.uses_initials and word == "t")
+        is_plain = plain_kind(value) == Kind.TRADE or self.initials.get(word) == Kind.TRADE
         return is_plain or code(value) in self.more or mentions_trade(value) or bool(usual.fullmatch(word))
 
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import polars as pl
 
-from replay.reading.columns import plain, scale_in_name
+from replay.reading.columns import scale_in_name
 from replay.reading.numbers import ABSENT, Numbers, divided
 from replay.reading.options import ReadOptions
 from replay.reading.tables import Table, as_text, mapped
@@ -100,21 +100,3 @@ def _question_whole_numbers(values: pl.Series, note: Callable[[str], None]) -> N
         )
     if (values >= 1e5).all():
         note(f"prices such as {values[0]:.0f} are all whole; if they are fixed-point, pass --price-scale")
-
-
-def question_bars(
-    table: Table, trades: pl.DataFrame, layout: Layout, numbers: Numbers, note: Callable[[str], None]
-) -> None:
-    """Refuse rows that have a high and a low, unless something else shows them to be trades."""
-    roles = layout.roles
-    found = {re.sub("price|px|24h|day", "", plain(table.name(each))): each for each in layout.unused(table)}
-    if "price" not in roles.keys() - layout.chosen or not {"high", "low"} <= found.keys():
-        return
-    # Sierra Chart writes a single trade as a bar that opens at zero.
-    if "cumulative_size" in roles or ("open" in found and (numbers.floats(trades[found["open"]]) <= 0).all()):
-        return
-    message = "rows with a high and a low are usually bars or snapshots of a ticker, not trades"
-    if not roles.keys() & {"size", "signed_size", "id", "side"}:
-        advice = layout.advice(f"price={table.reference(roles['price'])}")
-        raise InputError(f"{message}; to take each for a trade, pass {advice}")
-    note(f"{message}, but each was taken for a trade")

@@ -14,6 +14,7 @@ from streamfilter.errors import InputError
 _SIDES = dict.fromkeys(("buy", "b", "buyer", "bought", "1"), "buy")
 _SIDES |= dict.fromkeys(("sell", "s", "seller", "sold", "-1"), "sell")
 _OPPOSITES = {"buy": "sell", "sell": "buy"}
+_RESTING = {"bid": "buy", "ask": "sell", "offer": "sell"}
 _BOOK_SIDES = {"a", "bid", "ask", "offer"}
 _NO_SIDE = {*ABSENT, "0", "n", "u", "unknown", "noaggressor"}
 _FEWEST_REVERSALS = 40
@@ -23,7 +24,7 @@ def doubt(table: Table, trades: pl.DataFrame, layout: Layout, numbers: Numbers) 
     """Say why the side column is not believed. Refuse a table of the levels of a book."""
     column = layout.roles["side"]
     used = {code(word) for word in words(trades[column])}
-    if layout.feed.sides or used & {"buy", "sell"}:
+    if layout.feed.sides or "maker_side" in layout.roles or used & {"buy", "sell"}:
         return None
     sizes = numbers.floats(trades[layout.roles["size"]]) if "size" in layout.roles else pl.Series([1])
     if used & _BOOK_SIDES and (sizes == 0).any() and "id" not in layout.roles and "side" not in layout.chosen:
@@ -51,12 +52,22 @@ def read_sides(
     def by_buyer_maker(word: str) -> str | None:
         return {True: "sell", False: "buy", None: None}[TRUTHS.get(code(word))]
 
+    def by_maker(word: str) -> str | None:
+        return _OPPOSITES.get(_RESTING.get(code(word)) or side(word) or "")
+
+    if "maker_side" in roles:
+        return mapped(cells[roles["maker_side"]], by_maker, pl.String())
     if "side" in roles:
         column = cells[roles["side"]]
         tidy = column.dtype == pl.String and not vendors and ((column == "buy") | (column == "sell")).all()
-        return column if tidy else mapped(column, side, pl.String())
-    if "maker_side" in roles:
-        return mapped(cells[roles["maker_side"]], lambda word: _OPPOSITES.get(side(word) or ""), pl.String())
+        found = column if tidy else mapped(column, side, pl.String())
+        if "is_maker" not in roles:
+            return found
+        # These are one account's fills, and the side is that account's.
+        made = mapped(
+            cells[roles["is_maker"]], lambda word: TRUTHS.get(code(word), code(word) == "maker"), pl.Boolean()
+        )
+        return found.replace(_OPPOSITES).zip_with(made.fill_null(False), found)
     if "buyer_maker" in roles:
         return mapped(cells[roles["buyer_maker"]], by_buyer_maker, pl.String())
     if "signed_size" in roles:

@@ -7,17 +7,23 @@ from collections.abc import Callable
 import polars as pl
 
 from replay.reading.columns import plain
+from replay.reading.fields.sides import read_sides
 from replay.reading.numbers import Numbers
 from replay.reading.tables import Table
 from replay.reading.vendors import Layout
+from streamfilter.errors import InputError
 
 TOTAL = "cumulative_size"
+_ROWS_TO_DECIDE = 10_000
 _VOLUME = ("volume", "vol")
 # Sizes drawn at random rise this often without a fall once in 5,000 files.
 _FEWEST_RISES = 6
+_SMOOTH = 0.02  # a total changes by less than this share from row to row, and sizes by far more
 
 
-def size_roles(table: Table, trades: pl.DataFrame, layout: Layout, numbers: Numbers) -> dict[str, str]:
+def size_roles(
+    table: Table, trades: pl.DataFrame, layout: Layout, numbers: Numbers, note: Callable[[str], None]
+) -> dict[str, str]:
     """Return the roles, with those of the sizes changed to what the first trades show."""
     roles = dict(layout.roles)
     if "size" not in roles:
@@ -27,13 +33,20 @@ def size_roles(table: Table, trades: pl.DataFrame, layout: Layout, numbers: Numb
         parts = [numbers.floats(trades[roles[role]]).fill_null(0) for role in ("bid_size", "ask_size")]
         if (parts[0] + parts[1] <= sizes).all():
             roles["size_at_bid"], roles["size_at_ask"] = roles.pop("bid_size"), roles.pop("ask_size")
-    # The odd negative size is more likely a reversal, which the engine rejects.
-    if "size" not in layout.chosen and (sizes < 0).sum() > 0.15 * sizes.count():
+    if _are_signed(sizes, read_sides(trades, layout, numbers, lambda _: None)):
+        note("sizes have a sign, and a negative one is taken for a sell")
         roles["signed_size"] = roles.pop("size")
     for column in layout.unused(table) if TOTAL not in roles.keys() | layout.chosen else ():
         if plain(table.name(column)) in _VOLUME and (numbers.floats(trades[column]) > sizes).any():
             roles[TOTAL] = column
     return roles
+
+
+def _are_signed(sizes: pl.Series, sides: pl.Series | None) -> bool:
+    # The odd negative size is more likely a reversal, which the engine rejects.
+    if sides is not None and sides.count():
+        return bool((sizes < 0).any() and ((sizes < 0) == (sides == "sell")).all())
+    return (sizes < 0).sum() > 0.15 * sizes.count()
 
 
 class RunningTotal:
@@ -53,7 +66,7 @@ class RunningTotal:
 
     def trades(self, rows: pl.DataFrame) -> pl.DataFrame:
         if not self._decided:
-            self._decided, self.field = True, self._find(rows)
+            self._decided, self.field = True, self._find(rows.head(_ROWS_TO_DECIDE))
         if self.field is None or self.field not in rows:
             return rows
         has_sizes = self.field == TOTAL and "size" in rows
@@ -88,16 +101,25 @@ class RunningTotal:
             return TOTAL
         if TOTAL in rows and _is_total(rows, TOTAL, fewest_rises=3 if "size" in rows else 1):
             return TOTAL
-        if "size" not in rows or "size" not in layout.roles.keys() - layout.chosen:
-            return None
-        if not _is_total(rows, "size", _FEWEST_RISES):
-            return None
+        return self._question_sizes(rows) if "size" in rows and "size" in layout.roles else None
+
+    def _question_sizes(self, rows: pl.DataFrame) -> str | None:
+        layout = self._layout
         name = self._table.reference(layout.roles["size"])
-        # Numbers that rise in equal steps were made up, or count rows.
-        if plain(name) in _VOLUME and rows["size"].diff().drop_nulls().n_unique() > 1:
-            self._note(
-                f"{name} never falls; if it is each trade's size, pass {layout.advice(f'size={name}')}"
-            )
+        is_volume = plain(name) in _VOLUME and "size" not in layout.chosen
+        sizes = rows["size"]
+        steps = rows.select(pl.col("size").diff().over("symbol")).to_series()
+        moves = (steps / sizes).filter(steps != 0).abs()
+        is_smooth = moves.len() >= 3 and (moves < _SMOOTH).sum() >= 0.9 * moves.len()
+        # Numbers that move in equal steps were made up, or count rows.
+        is_volume &= steps.drop_nulls().n_unique() > 2
+        keep = f"if it is each trade's size, pass {layout.advice(f'size={name}')}"
+        if not _is_total(rows, "size", 3 if is_smooth else _FEWEST_RISES):
+            if is_volume and is_smooth:
+                raise InputError(f"{name} barely moves, like a ticker's volume over the last day; {keep}")
+            return None
+        if is_volume:
+            self._note(f"{name} never falls; {keep}")
             return "size"
         self._note(f"{name} never falls; if it is cumulative, pass {layout.advice(f'{TOTAL}={name}')}")
         return None

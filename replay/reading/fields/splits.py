@@ -45,9 +45,11 @@ def find_split(rows: pl.DataFrame, *, leaps_count: bool = True) -> str | None:
     step = own.filter(own > 0).quantile(0.25, "lower").over("symbol").fill_null(0)
     rows = rows.with_columns(step=step).filter(label.ne_missing(pl.col("label_before")) & gap.is_not_null())
 
-    # An order's id stays at one price, and so does anything computed from the price.
-    is_few = rows["label"].n_unique() <= 8
-    returns = rows.filter((own > 0) | ((own == 0) & (gap > _LEAP * price) & is_few))
+    # An order's id stays at one price, as does anything computed from it, so standing still says less.
+    is_wide = (gap > _LEAP * price) | (
+        (gap > _WIDEST_SPREAD * price) & (gap > _MANY * _last_digit(rows["price"]))
+    )
+    returns = rows.filter((own > 0) | ((own == 0) & is_wide & (label.n_unique() <= 8)))
     far = gap > _FAR * pl.max_horizontal(own, "step")
     if rows["label"].str.contains(_SIDE_WORDS).all():
         far &= gap > _WIDEST_SPREAD * price
@@ -66,6 +68,10 @@ def find_split(rows: pl.DataFrame, *, leaps_count: bool = True) -> str | None:
 
 def _in_order(rows: pl.DataFrame) -> pl.DataFrame:
     return rows if rows["ts"].is_sorted() else rows.sort("ts", maintain_order=True)
+
+
+def _last_digit(prices: pl.Series) -> float:
+    return next((10.0**-places for places in range(9) if (prices.round(places) == prices).all()), 1e-9)
 
 
 def _is_measure(rows: pl.DataFrame) -> bool:

@@ -11,7 +11,7 @@ from typing import Any
 
 import msgspec
 
-from replay.reading.formats.json_records import LIST, is_list_of_records, is_price
+from replay.reading.formats.json_records import DELIVERIES, LIST, is_list_of_records, is_price
 from replay.reading.formats.text import MAX_LINE_BYTES
 from replay.reading.sources import stream_of
 from streamfilter.errors import InputError
@@ -88,7 +88,9 @@ def _object_items(pieces: Iterator[bytes]) -> Iterator[Any]:
 def _lists(record: dict[str, Any], outer: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str, list[Any]]]:
     """Yield each list of records, with its name and the symbol or the like that stands beside it."""
     shared = outer | {
-        name: value for name, value in record.items() if isinstance(value, str) and len(value) < 40
+        name: value
+        for name, value in record.items()
+        if not isinstance(value, dict | list) and value not in DELIVERIES and len(str(value)) < 40
     }
     for name, value in record.items():
         if isinstance(value, dict):

@@ -14,7 +14,7 @@ Record = dict[Key, str | None]
 LIST = "list"
 """A field that is added to each record of a list, for the list's name may be the symbol."""
 # What a message says of the trades that it holds, as opposed to what each of them is.
-_DELIVERIES = ("snapshot", "update", "partial", "insert", "delta")
+DELIVERIES = ("snapshot", "update", "partial", "insert", "delta")
 
 
 def flat_records(value: Any, parent: str = "") -> list[Record]:
@@ -29,7 +29,7 @@ def flat_records(value: Any, parent: str = "") -> list[Record]:
     if not lists or _has_price(flat):
         return [flat]
     inner = [(name, record) for name, items in lists for record in flat_records(items, f"{parent}[].")]
-    shared = {key: text for key, text in flat.items() if text not in _DELIVERIES}
+    shared = {key: text for key, text in flat.items() if text not in DELIVERIES}
     return [shared | {(parent, LIST): name} | record for name, record in inner if _has_price(record)] or [
         flat
     ]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from replay.reading.columns import plain
+from replay.reading.columns import NAMES, plain
 from replay.reading.numbers import Numbers
 from replay.reading.options import ReadOptions
 from replay.reading.tables import Table, as_text, mapped
@@ -22,7 +22,7 @@ from replay.reading.vendors import CLEAN, TABLE, Layout
 from streamfilter.errors import InputError
 
 _UNIT_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
-_UNIT_IN_HEADER = {"ms": "milli|msec|ms$", "us": "micro|usec|us$", "ns": "nano|ns$", "s": "sec"}
+_UNIT_IN_HEADER = {"ms": "milli|msec|ms$|^msof", "us": "micro|usec|us$", "ns": "nano|ns$", "s": "sec"}
 _FRACTIONS = {"millisecond": 10**6, "microsecond": 1000, "nanosecond": 1}
 
 
@@ -188,6 +188,9 @@ class Times:
                 return unit
         if plain(self._label) in ("date", "datetime", "dt") and 29_000 < typical < 73_000:
             return "excel"
+        if plain(self._label) in NAMES["date"] and 19_000_000 < typical < 21_000_000:
+            advice = self._layout.advice("time=NAME")
+            raise InputError(f"{self._label} has only dates; name the column of times with {advice}")
         text = as_text(column).drop_nulls()
         # Nobody pads a count with zeros to the width of a clock.
         if (

@@ -57,6 +57,10 @@ def test_the_advice_on_a_split_settles_it(follow, file, text, flags):
     assert series(follow(path, "--merge", **flags)) == {"K": [3.1, 8, 3.2, 8.1]}
 
 
+def test_a_column_that_prices_cannot_judge_is_shown_with_its_values(read, file):
+    assert "not used: zz (u | v)" in read(file(table("zz,price", "u,7.5", "v,7.5", "u,7.6", "v,7.6"))).notes
+
+
 def test_the_symbol_flag_does_not_merge_files(read, file):
     near = file(table("price", 61.1, 61.2, 61.1), "near.csv")
     far = file(table("price", 64.0, 64.1, 64.2), "far.csv")

@@ -23,6 +23,8 @@ def kept(result):
         ("Type", ["Trade", "Auction", "Settlement Price", "Block Trade", "Trade Summary", ""], [0, 3, 5]),
         ("event", ["add", "modify", "execute", "fill"], [3]),
         ("msg_type", ["T", "Q", "S", "T"], [0, 3]),
+        ("action", ["A", "T", "F", "C"], [1]),
+        ("Type", ["QUOTE BUY", "TRADE AGGRESSOR ON BUY", "FIXING"], [1]),
         ("xy", ["T", "Q", "T"], [0, 2]),
         ("exchange", ["T", "Q", "T"], [0, 1, 2]),
         ("type", ["buy", "sell", "buy"], [0, 1, 2]),
@@ -52,7 +54,7 @@ def test_a_file_without_trades_says_what_it_has(read, file):
 
 def test_codes_that_nobody_explains_are_refused_until_they_are_named(follow, file):
     path = file(kinds("record_type", 3, 8, 3))
-    assert kept(follow(path, r"--columns \S+ --trade-kinds '\w+'")) == [0, 2]
+    assert kept(follow(path, r"--columns \S+ --trade-kinds \w+")) == [0, 2]
     assert kept(follow(path, "--columns event=-")) == [0, 1, 2]
 
 
@@ -111,8 +113,18 @@ def test_a_mixed_file_may_give_the_quotes_of_another(read, file):
 def test_levels_of_a_book_and_snapshots_of_a_ticker_are_refused(follow, file):
     levels = file(table("side,price,size", "bid,10,5", "ask,10.01,0"))
     assert kept(follow(levels, "--columns side=-")) == [0, 1]
-    ticker = file(table("last,high,low", "10,11,9", "10.01,11,9"))
-    assert kept(follow(ticker, "--columns price=last")) == [0, 1]
+    for header, *rows in (
+        ("last,high,low", "10,11,9", "10.01,11,9"),
+        ("last,open_interest,mark_price", "10,5,10", "10.01,5,10"),
+        ("last,open,high,low,volume", "10,9,11,9,70", "10.01,10,11,9,20"),
+    ):
+        assert kept(follow(file(table(header, *rows)), "--columns price=last")) == [0, 1]
+
+
+def test_a_rolling_volume_shows_a_ticker(follow, file):
+    volumes = [90_100, 90_130, 90_090, 90_095, 90_200, 90_150]
+    path = file(table("last,volume", *(f"10,{each}" for each in volumes)))
+    assert follow(path, "--columns size=volume").ticks["size"].to_list() == volumes
 
 
 def test_tick_messages_with_a_kind_are_judged_by_it(read, file):

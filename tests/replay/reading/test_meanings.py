@@ -18,6 +18,9 @@ def table(header, *rows):
     ("text", "expected"),
     [
         (table("price,maker_side,size", "9,sell,2", "9,buy,3"), [(2, "buy"), (3, "sell")]),
+        (table("price,makerSide,size", "9,ask,2", "9,bid,3"), [(2, "buy"), (3, "sell")]),
+        (table("price,side,liquidity,size", "9,buy,taker,2", "9,buy,maker,3"), [(2, "buy"), (3, "sell")]),
+        (table("price,amount,side", "9,2,buy", "9,-2,buy"), [(2, "buy"), (-2, "buy")]),
         (table("price,amount", "9,2", "9,-3"), [(2, "buy"), (3, "sell")]),
         (table("price,amount,side", "9,2,buy", "9,-3,sell"), [(2, "buy"), (3, "sell")]),
         (table("last,volume,BidVolume,AskVolume", "9,2,0,2", "9,3,3,0"), [(2, "buy"), (3, "sell")]),
@@ -86,6 +89,7 @@ def test_a_nested_field_does_not_outrank_the_trades_own(read, follow, file):
         (["\"['@', '4', 'W']\"", "['@']", "[]"], ["@4W", "@", None]),
         ([" F", " 4 W", ""], ["F", "4 W", None]),
         (["0", "115", "95"], None),
+        (["4", "7"], None),
         (["UT", "XT", "ZT", "PRVT"], None),
         (["N", "N", "N", "X"], None),
     ],

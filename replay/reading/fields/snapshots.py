@@ -1,0 +1,38 @@
+"""Tables of bars, or of a ticker's snapshots, in which a last price is repeated though nothing has traded."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+
+import polars as pl
+
+from replay.reading.columns import plain
+from replay.reading.numbers import Numbers
+from replay.reading.tables import Table
+from replay.reading.vendors import Layout
+from streamfilter.errors import InputError
+
+_STATISTICS = {"high", "low", "openinterest", "mark", "fundingrate", "settlement", "prevclose", "vwap"}
+
+
+def question_snapshots(
+    table: Table, trades: pl.DataFrame, layout: Layout, numbers: Numbers, note: Callable[[str], None]
+) -> None:
+    """Refuse rows that carry a market's statistics, unless something else shows them to be trades."""
+    roles = layout.roles
+    found = {re.sub("price|px|24h|day", "", plain(table.name(each))): each for each in layout.unused(table)}
+    statistics = [table.label(column) for name, column in found.items() if name in _STATISTICS]
+    if "price" not in roles.keys() - layout.chosen or len(statistics) < 2 or "cumulative_size" in roles:
+        return
+    opens = numbers.floats(trades[found["open"]]) if "open" in found else pl.Series([1.0])
+    # Sierra Chart writes a single trade as a bar that opens at zero.
+    if (opens <= 0).all():
+        return
+    are_bars = opens.n_unique() > (trades[roles["symbol"]].n_unique() if "symbol" in roles else 1)
+    has_sizes = not roles.keys().isdisjoint({"size", "signed_size"})
+    message = f"rows with {' and '.join(statistics[:2])} are usually bars or snapshots, not trades"
+    if roles.keys().isdisjoint({"id", "side"}) and (are_bars or not has_sizes):
+        advice = layout.advice(f"price={table.reference(roles['price'])}")
+        raise InputError(f"{message}; to take each for a trade, pass {advice}")
+    note(f"{message}, but each was taken for a trade")
