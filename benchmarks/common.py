@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import os
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -14,16 +13,9 @@ import numpy as np
 
 from replay.reading import read_frame
 from streamfilter.ticks import TickBatch
+from tests.support.samples import sample_path
 
 PEER_PYTHON = Path("build/particles/bin/python")
-
-
-def sample_path(name: str) -> Path:
-    """Return a file among the real trades."""
-    folder = os.environ.get("STREAMFILTER_SAMPLE_DATA")
-    if not folder:
-        sys.exit("Set STREAMFILTER_SAMPLE_DATA to the folder of real trades.")
-    return Path(folder, name)
 
 
 def sample_ticks(name: str, **flags: Any) -> TickBatch:

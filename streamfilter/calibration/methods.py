@@ -29,8 +29,9 @@ from streamfilter.calibration.samplers.ordinal import Moves
 from streamfilter.calibration.samplers.osv import OsvChain
 from streamfilter.calibration.samplers.probit import ProbitChain
 from streamfilter.calibration.threads import Threads
-from streamfilter.inference.ibis import Ibis, Tuning
+from streamfilter.inference.ibis import Ibis
 from streamfilter.inference.likelihood import LEADING
+from streamfilter.inference.tuning import Tuning
 from streamfilter.numerics.compile import Floats
 
 DEFAULT = "marginal"
@@ -236,7 +237,7 @@ class Job:
             ibis, log_evidence = Ibis(part.likelihood, tuning, generator, part.fitted), 0.0
             for start in range(0, len(part.rows), _IBIS_ROWS):
                 rows = part.rows[start : start + _IBIS_ROWS].copy()
-                log_evidence += ibis.update(rows, rows[:, None, LEADING:].copy())[0].sum()
+                log_evidence += ibis.update(rows, rows[:, None, LEADING:].copy()).log_predictive.sum()
                 self.threads.advance(len(rows))
             ibis.cloud.resample(generator)
             points = generator.permutation(ibis.cloud.points)

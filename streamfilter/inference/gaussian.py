@@ -1,15 +1,12 @@
-"""Gaussian summaries of a posterior, which IBIS uses as proposals and as anchors.
+"""The Gaussian, and its fit to a cloud of particles.
 
-There are three ways to get one, from the most accurate to the most general: Newton's method where the
-likelihood has derivatives, a quadratic fitted to the particles' log densities, and their weighted moments.
-The errors of the last would add up from anchor to anchor; those of the first two vanish as the posterior
-becomes Gaussian.
+Where a posterior is too young for Newton's method, IBIS fits its proposals to the particles: a quadratic to
+their log densities if that works, and otherwise their weighted moments.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from functools import cache, cached_property
 from typing import Any
 
@@ -18,9 +15,6 @@ from numpy.typing import NDArray
 
 from streamfilter.numerics.compile import Floats, Integers
 from streamfilter.numerics.resampling import effective_size
-
-# At a point: the log likelihood, its gradient and its information matrix.
-Expansion = Callable[[Floats], tuple[float, Floats, Floats]]
 
 _TOLERATED_MISFIT = 1.0  # variance of the log densities about a quadratic, beyond which moments do better
 # The trust region, in the units of the points' own spread.
@@ -65,6 +59,16 @@ class Gaussian:
         """The lower triangular matrix for which the covariance is scale @ scale.T."""
         return np.asarray(np.linalg.cholesky(self.covariance), float)
 
+    @cached_property
+    def axes(self) -> Floats:
+        """The (axes, axes) matrix whose rows are the standard units."""
+        return self.scale.T if self._by_covariance else np.asarray(np.linalg.inv(self.root), float)
+
+    @property
+    def sds(self) -> Floats:
+        """The sd of each coordinate."""
+        return np.asarray(np.linalg.norm(self.axes, axis=0), float)
+
     @property
     def precision(self) -> Floats:
         """The inverse of the covariance."""
@@ -78,7 +82,7 @@ class Gaussian:
 
     def from_standard(self, standard: Floats) -> Floats:
         """The inverse of `to_standard`."""
-        return self.mean + standard @ (self.scale.T if self._by_covariance else np.linalg.inv(self.root))
+        return self.mean + standard @ self.axes
 
     def distances(self, points: Floats) -> Floats:
         """Return squared Mahalanobis distances."""
@@ -129,25 +133,6 @@ class Gaussian:
         mine, theirs = (1 - share) * self.precision, share * other.precision
         mean = np.linalg.solve(mine + theirs, mine @ self.mean + theirs @ other.mean)
         return Gaussian.from_precision(mean, mine + theirs)
-
-
-def fit_by_newton(expand: Expansion, prior: Gaussian, start: Floats, tolerance: float) -> Gaussian:
-    """Return the Laplace approximation, stopping at a step shorter than √tolerance posterior sds."""
-    prior_precision = prior.precision
-    point, best, height = start, Gaussian(start, prior.root), -math.inf
-    for _ in range(30):
-        log_likelihood, gradient, information = expand(point)
-        pull = prior_precision @ (prior.mean - point)
-        value = log_likelihood + 0.5 * float(pull @ (point - prior.mean))
-        if not value >= height - 1e-2:
-            point = (point + best.mean) / 2
-            continue
-        best, height = Gaussian.from_precision(point, information + prior_precision), value
-        step = np.linalg.solve(information + prior_precision, gradient + pull)
-        point = point + step
-        if step @ (gradient + pull) < tolerance:
-            return Gaussian(point, best.root)
-    return best
 
 
 def temper(log_weights: Floats) -> Floats:

@@ -6,25 +6,23 @@ effective sample size falls, the cloud is resampled and moved by Metropolis step
 The textbook form rescans all history at each step. Two changes bound the time and the memory:
 
 - A step is deferred: its proposals work through the history in instalments (see `deferred_move`).
-- When the history fills its window, the posterior becomes a Gaussian prior, the anchor, and the history is
-  dropped. That is also when the parameters forget.
+- When the window of rows is full, a Gaussian takes its place as the prior (see `anchors`). That is also when
+  the parameters forget.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from streamfilter.errors import MisfitSnapshotError
-from streamfilter.inference.anchors import Window, gaussian_field, rows_to_anchor
+from streamfilter.inference.anchors import Anchor, gaussian_field
 from streamfilter.inference.deferred_move import DeferredProposals
-from streamfilter.inference.gaussian import Gaussian, fit_by_newton, fit_points
+from streamfilter.inference.gaussian import Gaussian, fit_points
 from streamfilter.inference.likelihood import (
     COUNTERS,
-    LEADING,
     PROGRESS,
     RESTART,
     Books,
@@ -32,11 +30,13 @@ from streamfilter.inference.likelihood import (
     Feed,
     Likelihood,
 )
-from streamfilter.inference.moves import NEVER, Move, Step, walk_from
+from streamfilter.inference.moves import Move, Step, walk_from
 from streamfilter.inference.particles import Particles
+from streamfilter.inference.tuning import Tuning
+from streamfilter.inference.window import Window
 from streamfilter.numerics.compile import Floats, Singles, single_threaded
 from streamfilter.numerics.resampling import effective_size
-from streamfilter.state.layout import COUNT, Layout, RandomStream, Record, State
+from streamfilter.state.layout import COUNT, FLAG, REAL, Layout, RandomStream, Record, State
 from streamfilter.state.stateful import Part, Stateful
 
 YOUTH = 1000  # observations during which the posterior is far from Gaussian, and moves get more steps
@@ -44,24 +44,9 @@ YOUTH = 1000  # observations during which the posterior is far from Gaussian, an
 _HOPELESS_SAMPLE, _USABLE_SAMPLE, _GOOD_SAMPLE = 0.05, 0.15, 0.4
 _PACE = 32  # stored rows that deferred proposals read for each new one
 _IMMEDIATE_ROWS = 64  # a history this short is read at once
-
-
-class Tuning(NamedTuple):
-    """How IBIS runs. An infinite window is the textbook form, with immediate moves and no forgetting."""
-
-    particles: int
-    ess_threshold: float
-    window: float
-    memory: float
-
-    def state_bytes(self, parameters: int, latent_rows: int) -> int:
-        """Return about the most that is held, leaving out a textbook history, which has no bound."""
-        clouds, columns = self.particles * (24 * (parameters + 2) + 20 * latent_rows), parameters + LEADING
-        return clouds + (
-            0
-            if math.isinf(self.window)
-            else 6 * columns * rows_to_anchor(self.window, self.memory, columns, True)
-        )
+_NEWTON_ROWS = 256  # before these, a posterior is seldom like its peak
+_PROPOSAL_TOLERANCE = 1.5  # sds of a last Newton step, for a fit that need only propose
+_OVERREACH = 1.5  # times the anchor's reach, at which it is renewed before its time
 
 
 class Ibis(Stateful):
@@ -77,17 +62,23 @@ class Ibis(Stateful):
     ) -> None:
         self.likelihood, self.generator, self._tuning = likelihood, generator, tuning
         self._space = space = likelihood.space
-        self._vague = Gaussian(space.prior_mean, np.diag(1 / space.prior_sd))
         self._freedom = 16.0 + 5 * len(space)
         self._work = likelihood.new_work(tuning.particles)
+        self._windows = [tuning.window_rows(first) for first in (False, True)]
         self._progress = np.zeros(1, dtype=PROGRESS)
 
-        self.window = Window(likelihood, tuning.window, tuning.memory, prior)
-        self.fit = prior or self._vague  # the latest Gaussian summary
+        self.window, self.anchor = (
+            Window(likelihood),
+            Anchor(likelihood, tuning.archive_capacity(likelihood), prior),
+        )
+        self.fit = prior or space.rough_prior  # the latest summary
         self.counters = np.array([(self._key(), 0)], dtype=COUNTERS)
         self.cloud, self.proposals = Particles(likelihood), DeferredProposals(likelihood, self._work)
         self.move = Move()
         self.singular_clouds = 0
+        self.updated = False  # whether this release has seen a trade, and so may sharpen the means
+        # Of the numerical error in the log evidence: the anchor's part, and all of it after the last trade.
+        self.anchor_variance = self.evidence_variance = 0.0
         self._draw_from_prior()
 
     def layout(self) -> Layout:
@@ -97,9 +88,13 @@ class Ibis(Stateful):
             "counters": Record(self.counters),
             "fit": gaussian_field(self._space.names),
             "window": Part(self.window),
+            "anchor": Part(self.anchor),
             "move": Part(self.move),
             "proposals": Part(self.proposals),
             "singular_clouds": COUNT,
+            "updated": FLAG,
+            "anchor_variance": REAL,
+            "evidence_variance": REAL,
         }
 
     def load(self, state: State) -> None:
@@ -108,25 +103,36 @@ class Ibis(Stateful):
         if len(proposals.points) != expected or proposals.pace == 1 or proposals.done > self.window.stored:
             raise MisfitSnapshotError("are not those of the step under way", "proposals")
 
-    def update(self, rows: Singles, ahead: Singles) -> tuple[Floats, Floats]:
-        """Take a row for each trade, and return what each adds to the log evidence, and its forecast.
-
-        `rows` is (trades, LEADING + covariates), and `ahead` is (trades, scenarios, covariates).
-        """
-        outputs = self.likelihood.outputs(ahead.shape[1])
-        feed = Feed(rows, ahead, np.zeros(len(rows)), np.empty((len(rows), outputs)))
+    def update(self, rows: Singles, ahead: Singles) -> Feed:
+        """Learn from a row for each trade, and return them with their answers."""
+        count, outputs = len(rows), self.likelihood.outputs(ahead.shape[1])
+        feed = Feed(rows, ahead, np.zeros(count), np.empty((count, outputs)), np.empty(count))
         if not (self.window.stored or self.window.dropped):
             rows[0, RESTART] = 1
         done = 0
-        while done < len(rows):
+        while done < count:
             done = self._follow(feed, done)
-            if correction := self._maintain():
-                feed.log_predictive[done - 1] += correction
-        return feed.log_predictive, feed.forecasts
+            if corrections := list(self._maintain()):
+                feed.log_predictive[done - 1] += sum(corrections)
+                self.anchor_variance = self.anchor.evidence_variance(self.fit)
+                feed.variance[done - 1] = self._settled_variance + self.cloud.reweighing_variance
+            self.updated, self.evidence_variance = True, feed.variance[done - 1]
+        return feed
 
+    @single_threaded
     def moments(self) -> tuple[Floats, Floats]:
         """Return the posterior means and sds of the parameters, in their own units."""
-        return self.cloud.moments()
+        return self.cloud.moments(self.fit if self.updated else None)
+
+    @property
+    def drift(self) -> float:
+        """The sds by which the anchor may have put the posterior wrong."""
+        return self.anchor.drift(self.fit)
+
+    @property
+    def approximate(self) -> bool:
+        """Whether any observation is known only through a summary."""
+        return self.anchor.archive.thinned or self.window.dropped > self.anchor.archive.count
 
     @property
     def ess(self) -> float:
@@ -151,52 +157,68 @@ class Ibis(Stateful):
     def _key(self) -> int:
         return int(self.generator.integers(2**32))
 
+    @property
+    def _settled_variance(self) -> float:
+        return self.anchor_variance + self.cloud.variance
+
+    @property
+    def _anchor_due(self) -> int:
+        return self.window.full_at(self._windows[self.anchor.gaussian is None])
+
     def _follow(self, feed: Feed, start: int) -> int:
         """Reweigh from row `start` until something falls due, and return the next row."""
-        window, cloud = self.window, self.cloud
-        window.make_room()
+        window, cloud, due = self.window, self.cloud, self._anchor_due
+        window.make_room(due)
         if self.move.under_way:
             stop_at, least_ess = self.proposals.arrival, 0.0
         else:
-            stop_at, least_ess = min(window.due, self.move.retry_at), self._tuning.ess_threshold
-        self._progress[0] = (start, window.stored, min(stop_at, len(window.room)), least_ess)
+            stop_at, least_ess = self.move.retry_at, self._tuning.ess_threshold
+        stop_at = min(stop_at, due, len(window.room))
+        self._progress[0] = (start, window.stored, stop_at, least_ess, self._settled_variance, cloud.distinct)
         self.likelihood.follow_kernel(
             Cloud(cloud.table, cloud.latent, self._work, self.likelihood.constants),
             feed,
             Books(cloud.weights, window.room, self._progress, self.counters, cloud.sums),
         )
-        cursor, window.stored, _, _ = self._progress.item()
+        cursor, window.stored, *_ = self._progress.item()
         window.trades += cursor - start
         return int(cursor)
 
-    def _maintain(self) -> float:
-        """Do whatever has fallen due, and return any correction to the log evidence."""
-        window, move, correction = self.window, self.move, 0.0
+    def _maintain(self) -> Iterator[float]:
+        """Do whatever has fallen due, and yield each thing's correction to the log evidence."""
+        window, move = self.window, self.move
+        # An anchor waits for nothing, so that the schedule of forgetting is the same for every seed.
+        if window.stored >= self._anchor_due:
+            yield self._reanchor(early=False)
         while True:
             while move.under_way and self.proposals.advance(window.rows, window.skip):
-                correction += self._finish_step()
-            if move.under_way:
-                return correction
-            ess, excess = self.cloud.ess, window.stored - window.due
-            # A cloud that has just had a shock is moved before it is trusted with an anchor.
-            if excess >= 0 and (ess > min(0.25, self._tuning.ess_threshold) or excess > window.due / 8):
-                self._reanchor()
-            elif ess < self._tuning.ess_threshold or window.stored >= move.retry_at:
-                move.begin()
-                self._propose(refit=True)
-            else:
-                return correction
+                yield self._finish_step()
+            if move.under_way or (
+                self.cloud.ess >= self._tuning.ess_threshold and window.stored < move.retry_at
+            ):
+                return
+            yield self._begin_move()
+
+    @single_threaded
+    def _begin_move(self) -> float:
+        self._summarise()
+        anchor, window = self.anchor, self.window
+        outrun = anchor.gaussian and anchor.travel(self.fit) > _OVERREACH * anchor.reach
+        if outrun and window.stored - window.skip > _IMMEDIATE_ROWS and math.isfinite(self._tuning.window):
+            return self._reanchor(early=True)
+        self.move.begin()
+        self._propose()
+        return 0.0
 
     def _draw_from_prior(self) -> None:
-        window = self.window
-        points = (window.anchor or self._space).sample(self.generator, self._tuning.particles)
+        window, points = self.window, self.anchor.sample(self.generator, self._tuning.particles)
         latent = self.likelihood.new_latent(len(points))
         if window.skip:
             self.proposals.begin(points, self._key(), window.skip, pace=0)
             self.proposals.advance(window.rows, window.skip)
             latent = self.proposals.latent
-            self.proposals.clear()
-        self.cloud.start(points, latent, window.log_prior(points))
+        self.proposals.clear()
+        self.cloud.start(points, latent, self.anchor.log_density(points))
 
     def _refit(self, fit: Callable[[Gaussian], Gaussian]) -> Gaussian:
         """Replace the latest summary by what `fit` makes of it, unless that fails."""
@@ -209,27 +231,35 @@ class Ibis(Stateful):
             self.singular_clouds += 1
         return self.fit
 
-    def _summarise(self, tolerance: float) -> Gaussian:
-        cloud = self.cloud
-        if not self.likelihood.has_derivatives:
-            self.singular_clouds += cloud.ess * len(cloud.points) < 2
-            return self._refit(
-                lambda last: fit_points(cloud.points, cloud.log_weights(), cloud.log_targets(), last)
+    @property
+    def _nearly_gaussian(self) -> bool:
+        """Whether Laplace's approximation is the best fit there is, even when its proposals fare badly."""
+        return self.likelihood.has_derivatives or self.anchor.gaussian is not None
+
+    def _summarise(self) -> None:
+        """Fit the posterior. Newton's method can find one that the cloud has lost, so it tries first."""
+        cloud, window = self.cloud, self.window
+        if self._nearly_gaussian or (window.stored >= _NEWTON_ROWS and not self.move.under_way):
+            self._refit(
+                lambda _: (
+                    self.anchor.laplace(window.rows, window.skip, self._start(), _PROPOSAL_TOLERANCE).gaussian
+                )
             )
-        prior = self.window.anchor or self._vague
-        # A strong feedback makes the likelihood jagged, and a fit that once strayed there would never leave.
-        start = prior.mean if self.likelihood.latent_rows else self.fit.mean
-        return self._refit(lambda _: fit_by_newton(self._expand, prior, start, tolerance))
+        else:
+            self.singular_clouds += cloud.ess * len(cloud.points) < 2
+            self._refit(lambda last: fit_points(cloud.points, cloud.log_weights(), cloud.log_targets(), last))
 
-    def _expand(self, point: Floats) -> tuple[float, Floats, Floats]:
-        values, slopes = self._space.natural(point[None])[0], np.exp(self._space.log_slopes(point[None])[0])
-        height, gradient, information = self.likelihood.expand(values, self.window.rows, self.window.skip)
-        return height, gradient * slopes, information * np.outer(slopes, slopes)
+    def _start(self) -> Gaussian:
+        """Return where Newton's method begins."""
+        if self.likelihood.has_derivatives and self.likelihood.latent_rows:
+            # A strong feedback makes the likelihood jagged, and a fit that strayed there would never leave.
+            prior = self.anchor.gaussian
+            return Gaussian(prior.mean if prior else self._space.prior_mean, self.fit.root)
+        return self.fit
 
-    @single_threaded
-    def _propose(self, refit: bool) -> None:
+    def _propose(self) -> None:
         """Draw the step's proposals, and set them to catch up with the stored rows."""
-        fit, stored = self._summarise(tolerance=1.0) if refit else self.fit, self.window.stored
+        fit, stored = self.fit, self.window.stored
         if self.move.step is Step.WALK:
             self.cloud.resample(self.generator)
             points = walk_from(self.cloud.points, fit, self.generator)
@@ -243,12 +273,14 @@ class Ibis(Stateful):
     def _finish_step(self) -> float:
         """Let the proposals challenge the particles, and return the correction to the log evidence."""
         move, window = self.move, self.window
-        log_targets = window.log_prior(self.proposals.points) + self.proposals.log_likelihoods()
+        log_targets = self.anchor.log_density(self.proposals.points) + self.proposals.log_likelihoods()
         correction = self._walk(log_targets) if move.step is Step.WALK else self._leap(log_targets)
-        move.go_on(young=window.anchor is None and window.stored < YOUTH, stored=window.stored)
+        move.go_on(young=self.anchor.gaussian is None and window.stored < YOUTH, stored=window.stored)
         if move.under_way:
             # A fit that has not settled has just been improved from its own proposals.
-            self._propose(refit=move.settled and move.step is Step.INDEPENDENT)
+            if move.settled and move.step is Step.INDEPENDENT:
+                self._summarise()
+            self._propose()
         else:
             self.proposals.clear()
         return correction
@@ -273,7 +305,7 @@ class Ibis(Stateful):
             return 0.0
         share = effective_size(np.exp(log_ratios - log_ratios.max())) / len(points)
         # Acceptance proves nothing here: a cloud that has collapsed accepts a narrow proposal gladly.
-        if share < _GOOD_SAMPLE and not self.likelihood.has_derivatives:
+        if share < _GOOD_SAMPLE and not self._nearly_gaussian:
             stride = 1.0 if share < _USABLE_SAMPLE else 0.0
             better = self._refit(lambda last: fit_points(points, log_ratios, log_targets, last, stride))
             self.move.judge_fit(settled=share > _HOPELESS_SAMPLE and proposal.resembles(better))
@@ -286,9 +318,15 @@ class Ibis(Stateful):
         self.move.count_accepted(float(accepted.mean()))
 
     @single_threaded
-    def _reanchor(self) -> None:
-        forgotten = -math.expm1(-self.window.trades / self._tuning.memory)
-        self._summarise(tolerance=0.05)
-        self.window.replace_by(self._refit(lambda last: last.towards(self._vague, forgotten)))
-        self.move.retry_at = NEVER
+    def _reanchor(self, early: bool) -> float:
+        """Move the window's rows into the anchor, and return the correction to the log evidence."""
+        window, anchor = self.window, self.anchor
+        log_evidence = anchor.absorb(window.rows, window.skip, self._start(), self.generator)
+        correction = log_evidence - self.cloud.published
+        if not early:
+            anchor.forget(math.exp(-window.trades / self._tuning.memory))
+        self.fit = anchor.gaussian or self.fit
+        window.empty(early)
+        self.move.abandon()
         self._draw_from_prior()
+        return correction

@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,9 +29,11 @@ TRIALS, RESPONSE, RESTART, LEADING = range(4)
 LIKELIHOOD = 0  # the row of scratch that `step` writes
 LEAST_LIKELIHOOD = f32(1e-20)  # also stands in for NaN
 
-# Where `follow` is, and when it must hand back.
+# Where `follow` is, and when it must hand back. Then the variance of the log evidence before any
+# reweighing, and how many distinct particles the cloud is worth.
 PROGRESS = np.dtype(
-    [("cursor", np.int64), ("stored", np.int64), ("stop_at", np.int64), ("least_ess", np.float64)]
+    [(name, np.int64) for name in ("cursor", "stored", "stop_at")]
+    + [(name, np.float64) for name in ("least_ess", "variance", "distinct")]
 )
 # The last seed of a step, and how many rows no particle could explain.
 COUNTERS = np.dtype([("key", np.int64), ("collapses", np.int64)])
@@ -55,6 +57,7 @@ class Feed(NamedTuple):
     ahead: Singles  # (trades, scenarios, covariates) of the trade after each
     log_predictive: Floats  # (trades,)
     forecasts: Floats  # (trades, outputs)
+    variance: Floats  # (trades,) of the numerical error in the log evidence so far
 
 
 class Books(NamedTuple):
@@ -84,6 +87,7 @@ class Likelihood(ABC):
     constants: Any = 0
     burn_in = 0  # rows after which a restarted latent state has forgotten its start
     has_derivatives = False
+    archived_memories = 1.0  # how many rows are worth keeping, as a multiple of a finite memory
 
     sweep_kernel: Callable[[Cloud, Singles, int, int, int, Product], None]
     follow_kernel: Callable[[Cloud, Feed, Books], None]
@@ -96,9 +100,16 @@ class Likelihood(ABC):
         """Lay out (particles, parameters) in their own units as the kernels want them."""
         return np.ascontiguousarray(values.T, dtype=np.float32)
 
-    def expand(self, values: Floats, rows: Singles, skip: int) -> tuple[float, Floats, Floats]:
-        """Return the log likelihood after `skip` rows, its gradient and its information at one point."""
+    def scores(self, values: Floats, rows: Singles, skip: int) -> tuple[Floats, Floats]:
+        """Return (rows,) residuals ε and (rows, parameters) slopes G at one point, if `has_derivatives`.
+
+        The gradient of the log likelihood after `skip` rows is ε'G, and its information G'G.
+        """
         raise NotImplementedError
+
+    def without_noise(self) -> Likelihood:
+        """Return the same likelihood, computed without random numbers."""
+        return self
 
     def new_latent(self, particles: int) -> Singles:
         """Return room for the latent states."""
@@ -110,11 +121,19 @@ class Likelihood(ABC):
 
     def log_likelihood(self, values: Floats, rows: Singles, key: int = 0) -> Floats:
         """Return the log likelihood of all the rows for each of (particles, parameters)."""
+        total: Floats = self.by_block(values, rows, [len(rows)], key=key)[0]
+        return total
+
+    def by_block(
+        self, values: Floats, rows: Singles, ends: Sequence[int], skip: int = 0, key: int = 0
+    ) -> Floats:
+        """Return (blocks, particles) log likelihoods of the rows up to each end, given those before."""
         count = len(values)
         cloud = Cloud(self.table(values), self.new_latent(count), self.new_work(count), self.constants)
-        product = new_product(count)
-        self.sweep_kernel(cloud, rows, 0, 0, key, product)
-        return log_of(product)
+        products = Product(np.ones((len(ends), count), np.float32), np.zeros((len(ends), count), np.int32))
+        for start, end, *product in zip([0, *ends], ends, *products, strict=False):
+            self.sweep_kernel(cloud, rows[:end], start, skip, key, Product(*product))
+        return log_of(products)
 
 
 def new_product(particles: int) -> Product:
@@ -243,6 +262,7 @@ def follow(restart: Any, step: Any, predict: Any, cloud: Cloud, feed: Feed, book
             assign(row, books.history[progress.stored])
             progress.stored += 1
         predict(cloud, books.weights, feed.ahead[index], feed.forecasts[index])
+        feed.variance[index] = progress.variance + max(1 / sums.ess - 1, 0.0) / progress.distinct
         progress.cursor += 1
         if sums.ess < progress.least_ess or progress.stored >= progress.stop_at:
             break

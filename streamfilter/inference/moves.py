@@ -71,6 +71,10 @@ class Move(Stateful):
         """Start with an independent step."""
         self.step, self.steps, self.unmoved, self.retry_at = Step.INDEPENDENT, 1, 1.0, NEVER
 
+    def abandon(self) -> None:
+        """Come to rest, because the particles have been drawn afresh."""
+        self.step, self.steps, self.retry_at = Step.RESTING, 0, NEVER
+
     def count_accepted(self, share: float) -> None:
         """Note how many of the step's proposals were accepted."""
         self.acceptance = share

@@ -1,8 +1,8 @@
 """Parameters, their priors, and the unconstrained coordinates in which they are sampled.
 
 A positive parameter is sampled as its log, a bounded one as its logit, and an ordered one as the log of its
-gap from the one before. One that shares the ordered parameters' scale may be sampled as its ratio to the
-last of them, which straightens a ridge of the posterior that a Gaussian could not follow.
+gap from the one before. One that shares the ordered parameters' scale may be sampled as its ratio to
+them, which straightens a ridge of the posterior that a Gaussian could not follow.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from msgspec import Struct
 
+from streamfilter.inference.gaussian import Gaussian
 from streamfilter.numerics.compile import Floats
 
 REACH = 30.0  # of a log or a logit; a prior is cut off beyond it
@@ -63,7 +64,7 @@ class Parameter(NamedTuple):
     lower: float = -math.inf
     upper: float = math.inf
     ordered: bool = False
-    relative: bool = False  # sampled as its ratio to the last ordered parameter
+    relative: bool = False  # sampled as its ratio to the ordered parameters; see `Space`
 
 
 class _CoordinatePrior(NamedTuple):
@@ -143,20 +144,32 @@ def _marginal(prior: Prior, lower: float, upper: float) -> _CoordinatePrior:
     return _CoordinatePrior(prior, lower, upper, mean, sd, log_constant, (cumulative / cumulative[-1], grid))
 
 
+def _total(log_gaps: Floats) -> Floats:
+    return np.exp(log_gaps.clip(-REACH, REACH)).sum(axis=1)  # type: ignore[no-any-return]
+
+
 class Space:
     """The parameters of one likelihood. Points are (count, parameters) arrays of unconstrained coordinates.
 
     The ordered parameters follow one another and rise from 0. A uniform prior on them is the papers':
     uniform over all rising sequences below its upper end.
+
+    A relative parameter is a share of the last ordered one. That is how fits state their priors. In a
+    `centred` space it is a share of the middle gap instead, and the first is measured from that gap's start.
+    Where nearly all outcomes fall in the middle, the outer gaps are barely known, and only this keeps them
+    from bending the posterior.
     """
 
-    def __init__(self, parameters: Sequence[Parameter]) -> None:
+    def __init__(self, parameters: Sequence[Parameter], centred: bool = False) -> None:
         self.parameters = tuple(parameters)
         self.names = tuple(each.name for each in parameters)
         if len(set(self.names)) < len(self.names):
             raise ValueError("a covariate is named twice")
         self._ordered = [index for index, each in enumerate(parameters) if each.ordered]
         self._relative = [index for index, each in enumerate(parameters) if each.relative]
+        middle = len(self._ordered) // 2 if centred else 0
+        self._unit_gaps = self._ordered[middle : middle + 1] if centred else self._ordered
+        self._origin_gaps = self._ordered[:middle]
         uniform = parameters[self._ordered[0]].prior.uniform if self._ordered else None
         self._ceiling = uniform[1] if uniform else None
         self._marginals = [self._marginal_of(each) for each in parameters]
@@ -167,15 +180,25 @@ class Space:
             self._gaussian[self._ordered] = False
         self._means = np.array([each.mean for each in self._marginals])
         self._sds = np.array([each.sd for each in self._marginals])
-        # About the moments of the prior, which is what forgetting returns to.
         self.prior_mean, self.prior_sd = self._means.copy(), self._sds.copy()
         if self._relative:
-            typical = np.exp(self._means[self._ordered] + 0.5).sum()
+            typical = np.exp(self._means[self._unit_gaps] + 0.5).sum()
+            self.prior_mean[self._relative[0]] -= np.exp(self._means[self._origin_gaps] + 0.5).sum()
             self.prior_mean[self._relative] /= typical
             self.prior_sd[self._relative] /= typical
 
     def __len__(self) -> int:
         return len(self.names)
+
+    @property
+    def rough_prior(self) -> Gaussian:
+        """A Gaussian with about the moments of the prior."""
+        return Gaussian(self.prior_mean, np.diag(1 / self.prior_sd))
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether `rough_prior` is the prior exactly."""
+        return bool(self._gaussian.all()) and not self._relative
 
     def _marginal_of(self, parameter: Parameter) -> _CoordinatePrior:
         prior = parameter.prior
@@ -187,19 +210,36 @@ class Space:
         except ValueError as error:
             raise ValueError(f"{parameter.name}: {error}") from None
 
-    def _rescaled(self, points: Floats, power: int) -> Floats:
-        """Return a copy with the relative coordinates multiplied by a power of the scale."""
+    def _absolute(self, points: Floats) -> Floats:
+        """Return a copy with the relative parameters in their own units."""
         points = points.copy()
         if self._relative:
-            points[:, self._relative] *= np.exp(power * self._log_scale(points))[:, None]
+            points[:, self._relative] *= np.exp(self._log_scale(points))[:, None]
+            points[:, self._relative[0]] += _total(points[:, self._origin_gaps])
+        return points
+
+    def _related(self, points: Floats) -> Floats:
+        """The inverse of `_absolute`."""
+        points = points.copy()
+        if self._relative:
+            points[:, self._relative[0]] -= _total(points[:, self._origin_gaps])
+            points[:, self._relative] *= np.exp(-self._log_scale(points))[:, None]
         return points
 
     def _log_scale(self, points: Floats) -> Floats:
-        return np.log(np.exp(points[:, self._ordered].clip(-REACH, REACH)).sum(axis=1))  # type: ignore[no-any-return]
+        return np.log(_total(points[:, self._unit_gaps]))
+
+    def restate(self, gaussian: Gaussian, other: Space) -> Gaussian:
+        """Return a Gaussian in another space of the same parameters as one in this, to first order."""
+        size = len(self)
+        points = gaussian.from_standard(np.vstack([np.zeros(size), np.eye(size), -np.eye(size)]) * 1e-3)
+        centre, forwards, backwards = np.split(self._related(other._absolute(points)), [1, 1 + size])
+        units = np.linalg.inv((forwards - backwards) / 2e-3)
+        return Gaussian.from_precision(centre[0], units @ units.T)
 
     def natural(self, points: Floats) -> Floats:
         """Return the parameters in their own units."""
-        points = values = self._rescaled(points, 1)
+        points = values = self._absolute(points)
         for index in self._bounded:
             marginal = self._marginals[index]
             values[:, index] = _constrain(points[:, index], marginal.lower, marginal.upper)[0]
@@ -216,7 +256,7 @@ class Space:
             x, marginal = points[:, index], self._marginals[index]
             room = marginal.upper - x if marginal.upper < math.inf else 1.0
             points[:, index] = np.log((x - marginal.lower) / room)
-        return self._rescaled(points, -1)
+        return self._related(points)
 
     def log_slopes(self, points: Floats) -> Floats:
         """Return the log derivative of each parameter, or gap, by its coordinate."""
@@ -230,7 +270,7 @@ class Space:
 
     def log_prior(self, points: Floats) -> Floats:
         """Return the normalised log density of the coordinates."""
-        points = self._rescaled(points, 1)
+        points = self._absolute(points)
         standard = ((points - self._means) / self._sds)[:, self._gaussian]
         constant = np.log(self._sds[self._gaussian] * math.sqrt(2 * math.pi)).sum()
         total: Floats = -0.5 * np.square(standard).sum(axis=1) - constant
@@ -254,4 +294,4 @@ class Space:
         if self._ceiling:
             gaps = generator.dirichlet(np.ones(len(self._ordered) + 1), count)[:, :-1]
             points[:, self._ordered] = np.log(gaps * self._ceiling)
-        return self._rescaled(points, -1)
+        return self._related(points)

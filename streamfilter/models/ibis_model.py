@@ -11,9 +11,10 @@ from msgspec import Meta, structs
 
 from streamfilter.errors import nearest
 from streamfilter.inference.gaussian import Gaussian
-from streamfilter.inference.ibis import Ibis, Tuning
+from streamfilter.inference.ibis import Ibis
 from streamfilter.inference.likelihood import LEADING, RESPONSE, RESTART, TRIALS
 from streamfilter.inference.priors import Parameter, Prior, Space
+from streamfilter.inference.tuning import Tuning
 from streamfilter.messages import Posterior
 from streamfilter.models.base import ANY_SYMBOL, Context, FittedPrior, Health, ModelSettings, Submodel
 from streamfilter.models.pinning import fitted_centre, pinning_prior
@@ -44,15 +45,14 @@ class IbisSettings(ModelSettings, frozen=True, kw_only=True):
         float, Meta(ge=0.05, le=0.95, description="Effective share of the particles below which they move")
     ] = 0.5
 
-    def tuning(self, particles: int, memory: float = math.inf) -> Tuning:
-        """Return these settings as IBIS takes them."""
-        return Tuning(
-            particles, self.ess_threshold, math.inf if self.method == "textbook" else self.window, memory
-        )
+    def tuning(self, particles: int) -> Tuning:
+        """Return these settings as IBIS takes them, before the context has given a memory."""
+        window = math.inf if self.method == "textbook" else self.window
+        return Tuning(particles, self.ess_threshold, window, math.inf)
 
     def sampler(self, submodel: Submodel, particles: int, context: Context) -> Ibis:
         """Return IBIS at the submodel's prior, on the model's own random stream."""
-        tuning = self.tuning(particles, context.memory)
+        tuning = in_context(self.tuning(particles), context)
         return Ibis(submodel.likelihood, tuning, context.generator(), as_gaussian(submodel.fitted))
 
     def pinned(self, bins: tuple[int, ...], values: Mapping[str, float]) -> ModelSettings:
@@ -60,6 +60,12 @@ class IbisSettings(ModelSettings, frozen=True, kw_only=True):
 
     def fitted_values(self, bins: tuple[int, ...], price: float) -> dict[str, float]:
         return fitted_centre(self.submodels(bins))
+
+
+def in_context(tuning: Tuning, context: Context, bar_size: int = 1) -> Tuning:
+    """Return the tuning of one of a model's samplers, of which it has at most one more than it has bins."""
+    share = context.history_bytes / (len(context.bins) + 1)
+    return tuning._replace(memory=context.memory / bar_size, history_bytes=share)
 
 
 def coefficients(names: Iterable[str], sd: float) -> list[Parameter]:
@@ -144,6 +150,8 @@ def combined_health(samplers: Sequence[Ibis]) -> Health:
         acceptance=min((each.acceptance for each in samplers if each.acceptance is not None), default=None),
         moves=sum(each.moves for each in samplers),
         recoveries=sum(each.recoveries for each in samplers),
+        drift=max(each.drift for each in samplers),
+        approximate=any(each.approximate for each in samplers),
     )
 
 

@@ -33,7 +33,8 @@ class Coin(Model):
 
     def update(self, trades):
         no_covariates = np.empty((len(trades), 1, 0), dtype=np.float32)
-        log_predictive, moves = self.ibis.update(rows_of(trades), no_covariates)
+        feed = self.ibis.update(rows_of(trades), no_covariates)
+        log_predictive, moves = feed.log_predictive, feed.forecasts
         forecast = np.repeat(moves[:, :1] / (self.outcomes - 1), self.outcomes, axis=1)
         forecast[:, self.outcomes // 2] = 1 - moves[:, 0]
         return Update(log_predictive - (trades.outcome != 0) * np.log(self.outcomes - 1), forecast)

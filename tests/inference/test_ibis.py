@@ -7,8 +7,9 @@ from scipy import special
 
 from streamfilter import Engine, load_settings
 from streamfilter.inference.gaussian import Gaussian, fit_points
-from streamfilter.inference.ibis import Ibis, Tuning
+from streamfilter.inference.ibis import Ibis
 from streamfilter.inference.priors import Parameter, Prior, Space
+from streamfilter.inference.tuning import Tuning
 from streamfilter.models.factors.logit import LogitLikelihood
 
 
@@ -20,7 +21,7 @@ def sampler(seed, derivatives=True, particles=1000, window=1024, memory=math.inf
 
 def feed(ibis, x, y):
     rows = np.column_stack([np.ones(len(x)), y, np.zeros(len(x)), x]).astype(np.float32)
-    return ibis.update(rows, rows[:, None, 3:].copy())[0].sum()
+    return ibis.update(rows, rows[:, None, 3:].copy()).log_predictive.sum()
 
 
 def draw(count, intercept=-1.0, slope=0.8, seed=0):
@@ -106,7 +107,7 @@ def test_weights_that_are_all_nan_are_survived_and_counted():
     feed(ibis, x[:500], y[:500])
     # With two trials the likelihood goes through the binomial coefficient, which this makes NaN.
     row = np.array([[2, np.nan, 0, 1]], dtype=np.float32)
-    assert np.isfinite(ibis.update(row, row[:, None, 3:].copy())[0]).all()
+    assert np.isfinite(ibis.update(row, row[:, None, 3:].copy()).log_predictive).all()
     assert ibis.recoveries == 1
     assert math.isfinite(feed(ibis, x[500:], y[500:]))
     assert (np.abs(ibis.moments()[0] - [-1, 0.8]) < 4 * ibis.moments()[1]).all()

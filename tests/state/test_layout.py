@@ -43,7 +43,7 @@ def entries(table, path=()):
 def distortions(value):
     yield "text" if not isinstance(value, str) else 1
     if isinstance(value, np.ndarray):
-        yield value.astype(np.int16)
+        yield np.zeros(value.shape, np.int16)
         yield value[None]
 
 
@@ -66,7 +66,7 @@ def test_any_entry_of_another_type_or_rank_is_refused_by_name(saved):
         value = table[name]
         for table[name] in distortions(value):
             tried += 1
-            with pytest.raises(MisfitSnapshotError, match=path.rpartition(".")[2]):
+            with pytest.raises(MisfitSnapshotError, match="|".join(path.split(".")[-2:])):
                 engine.restore(encode_state(state))
         table[name] = value
     assert tried > 300

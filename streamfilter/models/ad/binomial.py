@@ -138,17 +138,19 @@ class BarFactor(Stateful):
             "forecast": Array(np.float64, output=len(self.forecast)),
         }
 
-    def update(self, trades: Trades, bars: Integers) -> tuple[Floats, Floats]:
-        """Return each bar's log predictive, and the forecasts before the first boundary and after each."""
+    def update(self, trades: Trades, bars: Integers) -> tuple[Floats, Floats, Floats]:
+        """Return each bar's log predictive, then the forecasts and the variances of the evidence's error.
+
+        The last two have a row for before the first boundary, and one for after each.
+        """
+        variance = np.array([self.ibis.evidence_variance])
         if not len(bars):
-            return np.empty(0), self.forecast[None].copy()
+            return np.empty(0), self.forecast[None].copy(), variance
         ahead = self._design.upcoming(trades)[bars[:, ROW]]
-        log_predictive, forecasts = self.ibis.update(
-            bar_rows(self.plan.stage, bars, ahead, self.pending), ahead
-        )
-        forecasts = np.vstack([self.forecast, forecasts])
+        feed = self.ibis.update(bar_rows(self.plan.stage, bars, ahead, self.pending), ahead)
+        forecasts = np.vstack([self.forecast, feed.forecasts])
         self.pending, self.forecast = ahead[-1, 0].copy(), forecasts[-1].copy()
-        return log_predictive, forecasts
+        return feed.log_predictive, forecasts, np.append(variance, feed.variance)
 
 
 class BinomialModel(Model):
@@ -181,8 +183,8 @@ class BinomialModel(Model):
     def update(self, trades: Trades) -> Update:
         size = self.bar_size
         bars = find_bars(trades.outcome, trades.opens_session, size, self.open_bar)
-        log_moves, moves = self.activity.update(trades, bars)
-        log_rises, rises = self.direction.update(trades, bars)
+        log_moves, moves, moves_variance = self.activity.update(trades, bars)
+        log_rises, rises, rises_variance = self.direction.update(trades, bars)
         log_predictive = np.zeros(len(trades))
         log_predictive[bars[:, ROW]] = log_moves + log_rises
         in_force = np.searchsorted(bars[:, ROW], np.arange(len(trades)), side="right")
@@ -193,7 +195,8 @@ class BinomialModel(Model):
         )
         complete, bar_change = bars[bars[:, TRADES] > 0], np.full(len(trades), np.nan)
         bar_change[complete[:, ROW]] = 2 * complete[:, RISES] - complete[:, MOVES]
-        return Update(log_predictive, forecast, state, changes[in_force], bar_change=bar_change)
+        error = np.sqrt(moves_variance + rises_variance)[in_force]
+        return Update(log_predictive, forecast, state, changes[in_force], error, bar_change)
 
     def parameters(self) -> dict[str, Posterior]:
         return posteriors(self.activity.ibis, "activity.") | posteriors(self.direction.ibis, "direction.")

@@ -117,7 +117,7 @@ class AdModel(Model):
         return {factor.plan.name: Part(factor) for factor in self._factors}
 
     def update(self, trades: Trades) -> Update:
-        log_predictives, chances, states = zip(
+        log_predictives, chances, states, variances = zip(
             *(factor.update(trades) for factor in self._factors), strict=True
         )
         activity, up, *sizes = chances
@@ -125,9 +125,8 @@ class AdModel(Model):
         for stage, chance in enumerate((activity, *sizes)):
             goes_on[stage] = chance
         state = np.hstack(states).reshape(len(trades), -1, 2) if self.state_names else None
-        return Update(
-            sum(log_predictives[1:], log_predictives[0]), compose(up, goes_on, trades.outlook), state
-        )
+        log_predictive, error = sum(log_predictives[1:], log_predictives[0]), np.sqrt(sum(variances))
+        return Update(log_predictive, compose(up, goes_on, trades.outlook), state, evidence_error=error)
 
     def parameters(self) -> dict[str, Posterior]:
         found: dict[str, Posterior] = {}

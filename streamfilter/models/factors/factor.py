@@ -9,9 +9,10 @@ from typing import Annotated, Literal, NamedTuple
 import numpy as np
 from msgspec import Meta, structs
 
-from streamfilter.inference.ibis import Ibis, Tuning
+from streamfilter.inference.ibis import Ibis
 from streamfilter.inference.likelihood import LEADING, RESPONSE, RESTART, TRIALS, Likelihood
 from streamfilter.inference.priors import Parameter, Prior, Space
+from streamfilter.inference.tuning import Tuning
 from streamfilter.messages import Posterior
 from streamfilter.models.base import Context, FittedPrior, Section, Submodel
 from streamfilter.models.factors.latent import LatentLikelihood
@@ -30,6 +31,7 @@ from streamfilter.models.ibis_model import (
     check_ranges,
     coefficients,
     fitted_block,
+    in_context,
     make_space,
     posteriors,
 )
@@ -153,7 +155,7 @@ class FactorPlan(NamedTuple):
 
     def sampler(self, context: Context, fit: FittedPrior | None) -> Ibis:
         """Return IBIS at the prior, or at this factor's part of a fit."""
-        likelihood, tuning = self.likelihood(), self.tuning._replace(memory=context.memory / self.bar_size)
+        likelihood, tuning = self.likelihood(), in_context(self.tuning, context, self.bar_size)
         prior = as_gaussian(fitted_block(fit, likelihood.space.names, self.prefix))
         return Ibis(likelihood, tuning, context.generator(f"{self.name} factor"), prior)
 
@@ -181,6 +183,15 @@ class FactorPlan(NamedTuple):
         return values
 
 
+class FactorUpdate(NamedTuple):
+    """A factor's answer to a run of trades."""
+
+    log_predictive: Floats  # (trades,)
+    chances: Floats  # (trades, direction, wait, size) of a "yes" at the next trade
+    state: Floats  # (trades, 2) the mean and sd of a latent state, or (trades, 0)
+    variance: Floats  # (trades,) of the numerical error in the log evidence
+
+
 class Factor(Stateful):
     """A factor's posterior. Each model that shares it hands it the same trades, and it learns them once."""
 
@@ -191,13 +202,13 @@ class Factor(Stateful):
         self._seen = -1
         self._failure: Exception | None = None
         self._posteriors: dict[str, Posterior] | None = None
-        self._answer = (np.empty(0), np.empty((0, 0, 0, 0)), np.empty((0, 0)))
+        self._answer = FactorUpdate(np.empty(0), np.empty((0, 0, 0, 0)), np.empty((0, 0)), np.empty(0))
 
     def layout(self) -> Layout:
         return {"ibis": Part(self.ibis)}
 
-    def update(self, trades: Trades) -> tuple[Floats, Floats, Floats]:
-        """Return log predictives, the chance of "yes" by (trades, direction, wait, size), and the state."""
+    def update(self, trades: Trades) -> FactorUpdate:
+        """Learn from the trades, unless another model has just handed them over."""
         if trades.first_seq != self._seen and not self._failure:
             try:
                 self._seen, self._posteriors, self._answer = trades.first_seq, None, self._learn(trades)
@@ -207,12 +218,12 @@ class Factor(Stateful):
             raise self._failure
         return self._answer
 
-    def _learn(self, trades: Trades) -> tuple[Floats, Floats, Floats]:
+    def _learn(self, trades: Trades) -> FactorUpdate:
         design = self._design
-        log_predictive, out = self.ibis.update(self.plan.rows(design, trades), design.upcoming(trades))
-        scenarios = math.prod(design.scenarios)
+        feed = self.ibis.update(self.plan.rows(design, trades), design.upcoming(trades))
+        out, scenarios = feed.forecasts, math.prod(design.scenarios)
         chances = np.ascontiguousarray(out[:, :scenarios]).reshape(-1, *design.scenarios)
-        return log_predictive, chances, out[:, scenarios:]
+        return FactorUpdate(feed.log_predictive, chances, out[:, scenarios:], feed.variance)
 
     def parameters(self) -> dict[str, Posterior]:
         """Return the posteriors, by their full names."""

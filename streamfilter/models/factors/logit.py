@@ -120,16 +120,12 @@ def _follow(cloud: Cloud, feed: Feed, books: Books) -> None:
 
 
 @exact_kernel
-def _scores(values: Floats, rows: Singles, skip: int) -> tuple[float, Floats, Floats]:
-    """Return what Fisher scoring needs at one point, from the rows after `skip`.
-
-    That is the log likelihood, each row's Pearson residual ε, and (rows, parameters) gradients of the logit
-    times √(nπ(1 − π)). The score is then ε'G, and the information G'G.
-    """
+def _scores(values: Floats, rows: Singles, skip: int) -> tuple[Floats, Floats]:
+    """Return each row's Pearson residual, and the gradient of its logit times √(nπ(1 − π))."""
     coefficients = 1 + rows.shape[1] - LEADING
     is_glarma = len(values) > coefficients
     residuals, gradients = np.zeros(len(rows)), np.zeros((len(rows), len(values)))
-    log_likelihood, feedback, feedback_gradient = 0.0, 0.0, np.zeros(len(values))  # Z, and its gradient
+    feedback, feedback_gradient = 0.0, np.zeros(len(values))  # Z, and its gradient
     for index, row in enumerate(rows):
         if row[RESTART]:
             feedback = feedback_gradient[:] = 0.0
@@ -142,14 +138,12 @@ def _scores(values: Floats, rows: Singles, skip: int) -> tuple[float, Floats, Fl
             for column in range(len(values)):
                 gradient[column] += feedback_gradient[column]
             feedback = _feed_back(values, feedback, residual, residual_slope, gradient, feedback_gradient)
-        if index >= skip:
-            log_likelihood += _log_chance(logit, row[TRIALS], row[RESPONSE])
         # The kernels floor a likelihood, so an absurd covariate must not pull on the coefficients here.
         counts = index >= skip and abs(logit) < _LARGEST_LOGIT
         residuals[index] = residual if counts else 0.0
         for column in range(len(values)):
             gradient[column] = gradient[column] * sd if counts else 0.0
-    return log_likelihood, residuals, gradients
+    return residuals, gradients
 
 
 @exact_kernel
@@ -192,13 +186,6 @@ def _feed_back(
     return float(feedback)
 
 
-@exact_kernel
-def _log_chance(logit: float, trials: Single, successes: Single) -> float:
-    """Return the log probability of the successes in their given order, with the kernels' floor."""
-    chance = successes * logit - trials * (max(logit, 0) + math.log1p(math.exp(-abs(logit))))
-    return float(chance if chance > -_LARGEST_LOGIT * trials else -_LARGEST_LOGIT * trials)
-
-
 class LogitLikelihood(Likelihood):
     """A GLM, or a GLARMA if the space ends with φ and δ."""
 
@@ -217,7 +204,5 @@ class LogitLikelihood(Likelihood):
     def outputs(self, scenarios: int) -> int:
         return scenarios * self._bar_size
 
-    def expand(self, values: Floats, rows: Singles, skip: int) -> tuple[float, Floats, Floats]:
-        """Fisher scoring. The log likelihood leaves out the binomial coefficients."""
-        log_likelihood, residuals, slopes = _scores(values, rows, skip)
-        return log_likelihood, residuals @ slopes, slopes.T @ slopes
+    def scores(self, values: Floats, rows: Singles, skip: int) -> tuple[Floats, Floats]:
+        return _scores(values, rows, skip)

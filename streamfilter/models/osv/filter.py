@@ -183,6 +183,7 @@ class OsvLikelihood(Likelihood):
     latent_rows = 3
     work_rows = _WORK_ROWS
     burn_in = 256
+    archived_memories = 3.0  # φ and σ travel so far that a sample of blocks stands in badly for the rest
     sweep_kernel = staticmethod(_sweep)
     follow_kernel = staticmethod(_follow)
 

@@ -25,11 +25,13 @@ from streamfilter.models.ibis_model import (
     ParticleCount,
     Priors,
     PriorSd,
+    as_gaussian,
     check_ranges,
     coefficients,
     combined_health,
     cutpoints,
     fitted_block,
+    in_context,
     make_space,
     ordinal_rows,
     posteriors,
@@ -98,7 +100,12 @@ class OsvSettings(IbisSettings, frozen=True, kw_only=True):
 
     def build(self, context: Context) -> Model:
         (changes,) = self.submodels(context.bins)
-        return OsvModel(self.design(), self.sampler(changes, self.particles, context), len(context.bins))
+        stated, fitted = changes.likelihood.space, as_gaussian(changes.fitted)
+        space = Space(stated.parameters, centred=True)
+        likelihood = OsvLikelihood(space, len(self.mean_covariates), len(self.in_volatility), self.nodes)
+        tuning = in_context(self.tuning(self.particles), context)
+        ibis = Ibis(likelihood, tuning, context.generator(), fitted and space.restate(fitted, stated))
+        return OsvModel(self.design(), ibis, len(context.bins))
 
     def state_bytes(self, bins: tuple[int, ...]) -> int:
         parameters = len(self.mean_covariates) + len(self.in_volatility) + 2 * len(bins) + 3
@@ -151,9 +158,10 @@ class OsvModel(Model):
     def update(self, trades: Trades) -> Update:
         design = self._design
         rows = ordinal_rows(design, trades, trades.outcome + self._bins)
-        log_predictive, out = self.ibis.update(rows, design.upcoming(trades))
-        forecast = _average_scenarios(out, trades.outlook, *design.scenarios[1:])
-        return Update(log_predictive, forecast, out[:, None, -2:].copy())
+        feed = self.ibis.update(rows, design.upcoming(trades))
+        forecast = _average_scenarios(feed.forecasts, trades.outlook, *design.scenarios[1:])
+        state = feed.forecasts[:, None, -2:].copy()
+        return Update(feed.log_predictive, forecast, state, evidence_error=np.sqrt(feed.variance))
 
     def parameters(self) -> dict[str, Posterior]:
         return posteriors(self.ibis)

@@ -17,6 +17,7 @@ import numpy as np
 from streamfilter.inference import likelihood as loops
 from streamfilter.inference.likelihood import LEADING, Books, Cloud, Feed, Product, assign, fill
 from streamfilter.inference.priors import Space
+from streamfilter.models.probit.quadrature import QuadratureLikelihood
 from streamfilter.models.probit.static import (
     LIKELIHOOD,
     LOWER,
@@ -188,3 +189,6 @@ class ApfLikelihood(ProbitLikelihood):
         super().__init__(space, covariates)
         self.latent_rows, self.work_rows = state_particles + 2, _EDGES + 2 * state_particles + 1
         self.constants = (sorting_network(state_particles), _lattice_stride(state_particles))
+
+    def without_noise(self) -> QuadratureLikelihood:
+        return QuadratureLikelihood(self.space, self.covariates)

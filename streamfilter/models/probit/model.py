@@ -160,11 +160,16 @@ class ProbitModel(Model):
     def update(self, trades: Trades) -> Update:
         design = self._design
         rows = ordinal_rows(design, trades, np.abs(trades.outcome))
-        log_predictive, out = self.sizes.update(rows, design.upcoming(trades))
-        log_direction, up, _ = self.direction.update(trades)
+        sizes, direction = self.sizes.update(rows, design.upcoming(trades)), self.direction.update(trades)
+        out = sizes.forecasts
         goes_on = out[:, :-2].reshape(len(trades), -1, *design.scenarios).swapaxes(0, 1).copy()
         state = out[:, None, -2:].copy() if self.state_names else None
-        return Update(log_predictive + log_direction, compose(up, goes_on, trades.outlook), state)
+        return Update(
+            sizes.log_predictive + direction.log_predictive,
+            compose(direction.chances, goes_on, trades.outlook),
+            state,
+            evidence_error=np.sqrt(sizes.variance + direction.variance),
+        )
 
     def parameters(self) -> dict[str, Posterior]:
         return posteriors(self.sizes) | self.direction.parameters()

@@ -46,15 +46,18 @@ def test_the_glarma_score_is_the_slope_of_the_likelihood(most_trials):
         return oracles.glarma(offsets, trials, successes, *values[2:])[skip:].sum()
 
     slopes = [(height(point + step) - height(point - step)) / 2e-6 for step in 1e-6 * np.eye(4)]
-    found, gradient, _ = likelihood_of("glarma").expand(point, rows, skip)
-    assert found + np.log(special.comb(trials, successes))[skip:].sum() == pytest.approx(height(point))
+    likelihood = likelihood_of("glarma")
+    found = likelihood.by_block(point[None], rows, [len(rows)], skip).item()
+    assert found == pytest.approx(height(point), rel=ROUNDING)
+    gradient = np.matmul(*likelihood.scores(point, rows, skip))
     assert gradient == pytest.approx(slopes, rel=1e-5, abs=1e-4)
 
 
 def test_the_glm_information_is_the_textbook_matrix():
     trials, successes, x = observations(10)
     chances, design = special.expit(0.4 * x - 1), np.column_stack([np.ones(len(x)), x])
-    _, _, information = likelihood_of("none").expand(np.array([-1, 0.4]), rows_of(trials, successes, x), 0)
+    _, slopes = likelihood_of("none").scores(np.array([-1, 0.4]), rows_of(trials, successes, x), 0)
+    information = slopes.T @ slopes
     assert information == pytest.approx(design.T * (trials * chances * (1 - chances)) @ design, rel=1e-5)
 
 

@@ -3,12 +3,12 @@
 import numpy as np
 
 from streamfilter.state.layout import State
-from streamfilter.state.migrations.format_1 import counts, fm, ibis, scoreboard, tape
+from streamfilter.state.migrations.format_1 import counts, fm, ibis, osv, scoreboard, tape
 
 _MODELS = {
     "counts": counts.upgrade,
     "fm": fm.upgrade,
-    **dict.fromkeys(("ad", "binomial", "aop", "op", "osv", "osvt"), ibis.upgrade_within),
+    **dict.fromkeys(("ad", "binomial", "aop", "op"), ibis.upgrade_within),
 }
 
 
@@ -25,7 +25,11 @@ def _model_set(panel: State, upgraded_tape: State) -> State:
         # The defaults of the release that wrote format 1 are known, so none need be stored.
         "members": {
             name: entry
-            | {"defaults": {}, "freeze": None, "state": None if entry["faulty"] else _model(entry)}
+            | {
+                "defaults": {},
+                "freeze": None,
+                "state": None if entry["faulty"] else _model(entry, len(panel["bins"])),
+            }
             for name, entry in panel["models"].items()
         },
         "scoreboard": scoreboard.upgrade(panel, upgraded_tape),
@@ -33,6 +37,8 @@ def _model_set(panel: State, upgraded_tape: State) -> State:
     }
 
 
-def _model(entry: State) -> State:
+def _model(entry: State, bins: int) -> State:
+    if entry["settings"]["kind"] in ("osv", "osvt"):
+        return osv.upgrade(entry["state"], entry["settings"], bins)
     upgrade_model = _MODELS.get(entry["settings"]["kind"], dict)  # a user's model is stored as it was
     return upgrade_model(entry["state"])

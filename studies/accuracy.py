@@ -1,0 +1,115 @@
+"""Are the numbers of the models that learn by IBIS right on real trades?
+
+    python -m studies.accuracy [seeds] [static] [long]
+
+The trades are read from the folder in STREAMFILTER_SAMPLE_DATA. `studies.fm_accuracy` does the same for FM.
+"""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import msgspec
+import numpy as np
+import polars as pl
+
+from streamfilter import Engine, Settings, load_settings
+from streamfilter.calibration import FitOptions, fit
+from tests.support.samples import CLEAN_SETS, sample_path
+from tests.support.static_runs import moments
+from tests.support.tables import print_section
+
+TRADES, SEEDS = 25_000, (1, 2, 3, 4)
+MODELS: dict[str, dict[str, Any]] = {"ads": {"kind": "ad"}, "aop": {}, "op": {}, "osv": {}}
+_TWICE = {"particles": 256, "direction": {"particles": 256}}
+DOUBLED = {"ads": {"kind": "ad", "particles": 256}, "aop": _TWICE, "op": _TWICE, "osv": {"particles": 512}}
+PRESETS = ("mueller-czado-aop", "mueller-czado-osv")
+
+
+def trades_of(name: str, count: int = TRADES) -> pl.DataFrame:
+    return pl.read_csv(sample_path(f"clean/{name}.csv.gz"))[:count]
+
+
+def streamed(settings: Settings, trades: pl.DataFrame) -> dict[str, Any]:
+    """Return each model's summary after the last trade."""
+    engine = Engine(settings)
+    for batch in trades.iter_slices(TRADES):
+        if faults := engine.process(batch).faults:
+            raise RuntimeError(faults[0])
+    (symbol,) = engine.summary()["symbols"].values()
+    models: dict[str, Any] = symbol["models"]
+    return models
+
+
+def across_seeds(name: str, count: int) -> Iterator[list[str]]:
+    """Four seeds, and the first again with twice the particles."""
+    trades, quiet = trades_of(name, count), {"parameters_every": count}
+    configurations = [load_settings(models=MODELS, seed=seed, **quiet) for seed in SEEDS]
+    runs = [streamed(each, trades) for each in (*configurations, load_settings(models=DOUBLED, **quiet))]
+    for model in MODELS:
+        own = [run[model] for run in runs]
+        evidences = np.array([each["log_evidence"] for each in own])
+        stated = math.sqrt(np.mean([each["log_evidence_error"] ** 2 for each in own]))
+        means, sds = np.stack([moments(each, own[0]["parameters"]) for each in own], axis=1)
+        spread, widest = evidences.std(ddof=1), (np.ptp(means, axis=0) / np.median(sds, axis=0)).max()
+        drift = max(each["health"]["drift"] for each in own)
+        numbers = (np.ptp(evidences), spread, stated, spread / stated, widest, drift)
+        yield [name, model, *(f"{number:.2f}" for number in numbers)]
+
+
+def against_fit(name: str, tables: Mapping[str, Any], label: str = "") -> Iterator[list[str]]:
+    settings, trades = load_settings(models=tables, memory=math.inf, parameters_every=TRADES), trades_of(name)
+    for model, stream in streamed(settings, trades).items():
+        (batch,) = fit(settings, model, trades, FitOptions(jobs=1)).symbols.values()
+        gap = stream["log_evidence"] - (batch.log_evidence or math.nan)
+        worst = max(
+            abs(stream["parameters"][key]["mean"] - each.mean) / each.sd
+            for key, each in batch.parameters.items()
+        )
+        yield [name, label + model, f"{gap:+.2f}", f"{stream['log_evidence_error']:.2f}", f"{worst:.2f}"]
+
+
+def preset_tables(preset: str, has_sizes: bool) -> dict[str, Any]:
+    """Return a preset's models. Where the trades have no sizes, they go without that covariate."""
+    tables: dict[str, Any] = msgspec.to_builtins(load_settings(preset=preset).models)
+    for table in () if has_sizes else tables.values():
+        for key in table.keys() & {"covariates", "volatility_covariates", "priors"}:
+            kept = [each for each in table[key] if "log_size" not in each]
+            table[key] = {each: table[key][each] for each in kept} if key == "priors" else kept
+    return tables
+
+
+def static_rows() -> Iterator[list[str]]:
+    for name in CLEAN_SETS:
+        yield from against_fit(name, MODELS)
+    for name in ("ibm-1990", "ibm-1999"):
+        for preset in PRESETS:
+            yield from against_fit(name, preset_tables(preset, "size" in trades_of(name)), "the paper's ")
+
+
+def main(parts: list[str]) -> None:
+    header = [
+        "Trades",
+        "Model",
+        "Range",
+        "Sd",
+        "Stated error",
+        "Sd / stated",
+        "Means, sds",
+        "Drift",
+    ]
+    if "seeds" in parts:
+        rows = (row for name in CLEAN_SETS for row in across_seeds(name, TRADES))
+        print_section("The log evidence over seeds and particles", header, rows)
+    if "static" in parts:
+        columns = ["Trades", "Model", "Stream less fit", "Stated error", "Worst mean, sds"]
+        print_section("An infinite memory against the batch fit", columns, static_rows())
+    if "long" in parts:
+        print_section("500,000 trades", header, across_seeds("es-2013", 500_000))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or ["seeds", "static", "long"])
