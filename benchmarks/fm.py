@@ -18,7 +18,6 @@ import polars as pl
 from streamfilter import Engine, Settings, load_settings, simulate
 from tests.support.oracles.fm import PlainFilter
 
-TARGET = 30
 TRADES, PLAIN_TRADES, WARM_UP = 20_000, 1_000, 1_000
 TICK, NODES_PER_TICK, NODES = 0.01, 8, 128
 SIGMAS, RHOS = np.linspace(0.002, 0.006, 16), np.linspace(0.1, 0.3, 8)
@@ -58,7 +57,7 @@ def main() -> None:
     plain = min(_plain_microseconds(ticks) for _ in range(3))
     print(f"{len(SIGMAS)} × {len(RHOS)} cells, {NODES} nodes, {NODES_PER_TICK} a tick; CPU µs a trade")
     print(f"  NumPy, (25) and (26) alone {plain:8.1f}")
-    print(f"  FM, with its forecast      {ours:8.1f}   {plain / ours:.0f} times as fast (target {TARGET})")
+    print(f"  FM, with its forecast      {ours:8.1f}   {plain / ours:.0f} times as fast")
     if folder := os.environ.get("STREAMFILTER_SAMPLE_DATA"):
         print("The default model, on at most 100,000 trades")
         for path in sorted(Path(folder, "clean").glob("*.csv.gz")):

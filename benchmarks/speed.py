@@ -34,7 +34,7 @@ kind = "ad"
 activity = {particles = 1000, covariates = ["log_duration[1]", "relative_size[1]"]}
 direction = {particles = 16, covariates = []}
 """
-Row = tuple[str, str, str, str, str]
+Row = tuple[str, str, str, str]
 
 
 def cpu_seconds(work: Callable[[], object]) -> float:
@@ -47,9 +47,9 @@ def cpu_seconds(work: Callable[[], object]) -> float:
     return min(timings)
 
 
-def compared(work: str, ours: float, peers: float, target: str) -> Row:
+def compared(work: str, ours: float, peers: float) -> Row:
     """Return a row of the table from two times in seconds."""
-    return work, f"{ours * 1e6:.3g}", f"{peers * 1e6:.3g}", f"{peers / ours:.3g}", target
+    return work, f"{ours * 1e6:.3g}", f"{peers * 1e6:.3g}", f"{peers / ours:.3g}"
 
 
 def regression(folder: Path) -> tuple[float, dict[str, float]]:
@@ -87,11 +87,11 @@ def particle_filter() -> Iterator[Row]:
         spread = likelihood.log_likelihood(values, rows).std(ddof=1)
         return cpu_seconds(lambda: likelihood.log_likelihood(values, rows)) / len(values) / count, spread
 
-    yield compared("APF step, 1,000 particles each", ours(1000)[0], peer["seconds"] / count, "10")
+    yield compared("APF step, 1,000 particles each", ours(1000)[0], peer["seconds"] / count)
     particles = next(each for each in (8, 12, 16, 24, 32, 64, 128, 1000) if ours(each)[1] <= peer["sd"])
     seconds, spread = ours(particles)
     work = f"APF step, equal spread: {particles} particles (sd {spread:.2f}) and 1,000 (sd {peer['sd']:.2f})"
-    yield compared(work, seconds, peer["seconds"] / count, "100")
+    yield compared(work, seconds, peer["seconds"] / count)
 
 
 def preset(name: str, ticks: TickBatch) -> float:
@@ -129,11 +129,11 @@ def rows() -> Iterator[Row]:
     boeing = sample_ticks("clean/ba-2008.csv.gz")
     default = preset("default", boeing)
     for steps, peer in peers.items():
-        yield compared(f"Logistic regression through `replay`; peer moves {steps} steps", ours, peer, "12")
-        yield compared(f"All default models on ba-2008; that regression, {steps} steps", default, peer, "1")
-    yield compared("The `fast` preset on ba-2008; River", preset("fast", boeing), river(), "0.2")
+        yield compared(f"Logistic regression through `replay`; peer moves {steps} steps", ours, peer)
+        yield compared(f"All default models on ba-2008; that regression, {steps} steps", default, peer)
+    yield compared("The `fast` preset on ba-2008; River", preset("fast", boeing), river())
     yield from particle_filter()
 
 
 if __name__ == "__main__":
-    print_table(["Work", "Ours, µs", "Peer, µs", "Times as fast", "Target"], rows())
+    print_table(["Work", "Ours, µs", "Peer, µs", "Times as fast"], rows())

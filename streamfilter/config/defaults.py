@@ -15,10 +15,9 @@ from typing import Any
 import msgspec
 from msgspec import structs
 
-from streamfilter.config.loading import preset_table, presets
+from streamfilter.config.loading import Table, preset_table, presets
 from streamfilter.models.base import ModelSettings
 
-Table = dict[str, Any]
 Leaves = dict[tuple[str, ...], Any]  # a table's values by their paths
 
 
