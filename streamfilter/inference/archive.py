@@ -111,7 +111,7 @@ class Archive(Stateful):
         return survey(self._likelihood, blocks, around, probes)
 
     def thin(self, around: Gaussian, found: Survey, generator: np.random.Generator) -> None:
-        """Make room, keeping the quadratics that a survey with probes has just `found` about this Gaussian."""
+        """Make room, keeping the quadratics that a survey with probes has `found` about this Gaussian."""
         places, weights, influences = (
             np.arange(len(self.lengths)),
             self.weights.copy(),
