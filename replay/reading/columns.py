@@ -79,13 +79,22 @@ _SKIPPED = ("", "-", "_", "skip")
 VENUES = ("exchange", "venue", "ex", "exch", "mic")
 _INSTRUMENT = (
     "(?:trading|local|raw|event)?(?:isin|cusip|sedol|figi|wkn|permno|conid|ticker|symbol|instrument|inst|contract"
-    "|security|product|(?:currency)?pair|stock)(?:id|code|name|token|symbol)?"
+    "|security|product|(?:currency)?pair|stock|coin)(?:id|code|name|token|symbol)?"
 )
 _OPTION = "strike(?:price)?|right|putcall|callput|putorcall|cp|cpflag|opt(?:ion)?type"
 NAMES_INSTRUMENT = re.compile(f"{_INSTRUMENT}|underlying(?:symbol)?|(?:base|quote)(?:asset|currency)")
 NAMES_OPTION = re.compile(_OPTION)
 NAMES_TERM = re.compile(
     f"{_OPTION}|(?:expir(?:y|ation)|maturity|delivery|contract)(?:date|month)|expiry|expiration"
+)
+# Whether a report stands is a question that even a row with a trade's id leaves open.
+NAMES_STATUS = re.compile(
+    r"(?:trade|trd|trc|tick|deal|exec|report|record|mmt)?(?:status|(?<=...)st|action|modification)"
+    r"(?:ind|indicator|code|flag|type)?"
+)
+NAMES_KIND = re.compile(
+    f"{'|'.join(NAMES['event'])}|{NAMES_STATUS.pattern}|"
+    "(?:exec|execution|rec|record|row|data|msg|message|event|entry|report|trans|update)(?:type?|kind|code)"
 )
 # An object beside the one that has the price, such as a fee or an order, has sizes and sides of its own.
 _FROM_ANY_OBJECT = (

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import polars as pl
 
-from replay.reading.columns import TIME_PARTS, chosen_roles, columns_flag, in_order, roles_by_name
+from replay.reading.columns import TIME_PARTS, chosen_roles, columns_flag, in_order, plain, roles_by_name
 from replay.reading.options import ReadOptions
-from replay.reading.tables import Table
+from replay.reading.tables import Table, words
 from replay.reading.vendors import DATABENTO, TABLE, Layout, vendor_layout
 from streamfilter.errors import InputError
 
@@ -36,6 +36,9 @@ def find_layout(name: str, table: Table, options: ReadOptions, *, quotes: bool) 
         }
     if table.header and not roles.keys() & {"time", "date", "hour", "second"} and "time" not in chosen:
         roles |= _unnamed_time(table)
+    if layout.feed is TABLE and table.header:
+        guessed = _finer_time(table, roles) | _side_in_words(table, roles)
+        roles |= {role: column for role, column in guessed.items() if role not in chosen}
     if quotes and {"bid", "ask"} <= roles.keys() and "price" in roles:
         del roles["price"]
         layout = replace(layout, one_sided_quotes=layout.feed is not DATABENTO)
@@ -60,6 +63,28 @@ def _unnamed_time(table: Table) -> dict[str, str]:
         or (cells.dtype == pl.String and cells.str.contains(stamp).sum() > len(cells) / 2)
     ]
     return {"time": found[0]} if len(found) == 1 else {}
+
+
+def _finer_time(table: Table, roles: dict[str, str]) -> dict[str, str]:
+    """Find a column that counts the same instants as the time's whole seconds, in a smaller unit."""
+    if "time" not in roles or table.sample[roles["time"]].dtype not in (pl.String, pl.Int64):
+        return {}
+    seconds = table.sample[roles["time"]].cast(pl.Int64, strict=False)
+    if not seconds.count() or not seconds.is_between(10**9, 4 * 10**9).all():
+        return {}
+    for cells in table.sample.select(pl.col(pl.String, pl.Int64)):
+        counts = cells.cast(pl.Int64, strict=False)
+        if any((counts // scale).eq_missing(seconds).all() for scale in (10**3, 10**6, 10**9)):
+            return {"time": cells.name}
+    return {}
+
+
+def _side_in_words(table: Table, roles: dict[str, str]) -> dict[str, str]:
+    """A direction may be a tick's or a resting order's, but then it is not written buy and sell."""
+    for cells in table.sample if _SIDES.isdisjoint(roles) else ():
+        if plain(table.name(cells.name)) == "direction" and set() < words(cells) <= {"buy", "sell"}:
+            return {"side": cells.name}
+    return {}
 
 
 def _with_one_clock(roles: dict[str, str]) -> dict[str, str]:

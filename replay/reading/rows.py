@@ -17,7 +17,7 @@ from replay.reading.fields.instruments import Instruments
 from replay.reading.fields.kinds import Kinds
 from replay.reading.fields.prices import PRICES, Prices
 from replay.reading.fields.sizes import TOTAL, size_roles
-from replay.reading.fields.snapshots import question_snapshots
+from replay.reading.fields.snapshots import question_snapshots, refuse_stale_prices
 from replay.reading.formats.databento import with_book_after_trades
 from replay.reading.formats.lobster import LobsterBook
 from replay.reading.numbers import ABSENT, Numbers
@@ -68,6 +68,7 @@ class Rows:
         self.names_symbols = "symbol" in self._roles or in_name is not None
         self._symbol = None if "symbol" in self._roles else self._one_symbol(name, in_name)
         self._doubts_side = layout.feed is TABLE and "side" in self._roles.keys() - layout.chosen
+        self._needs_size: bool | None = None
 
     def read(self, book: LobsterBook | None = None) -> Iterator[Part]:
         blocks = self.table.blocks(self._types())
@@ -113,6 +114,7 @@ class Rows:
             return layout
         layout = replace(layout, roles=size_roles(table, trades, layout, self._numbers, self._note))
         question_snapshots(table, trades, layout, self._numbers, self._note)
+        refuse_stale_prices(table, trades, layout, self._numbers)
         return layout
 
     def _describe(self) -> None:
@@ -178,11 +180,17 @@ class Rows:
             quotes = self._book(_with_sides_of_book(rows, cells).filter(is_quote)).drop_nulls("ts")
             quotes = quotes.filter(pl.any_horizontal(pl.exclude("line", "ts", "symbol").is_not_null()))
             rows, cells = rows.filter(~is_quote), cells.filter(~is_quote)
+        if (is_empty := self._are_sizeless(rows)) is not None:
+            self.kinds.leave_out(self._roles["size"], "0", int(is_empty.sum()))
+            rows, cells = rows.filter(~is_empty), cells.filter(~is_empty)
         if cells.is_empty():
             return Part(nothing, quotes)
         rows = self._with_labels(rows, cells)
         self._check(rows, cells)
-        return Part(self._with_faults(rows, Block(cells, block.text)), quotes)
+        rows = self._with_faults(rows, Block(cells, block.text))
+        if self.layout.feed.ordered_by_id and "id" in rows and rows["id"].dtype.is_integer():
+            rows = rows.sort("line", "id", maintain_order=True)
+        return Part(rows, quotes)
 
     def _numeric_fields(self, cells: pl.DataFrame) -> pl.DataFrame:
         self._numbers.learn(_numeric_cells(cells, self.layout))
@@ -207,6 +215,15 @@ class Rows:
             bare = rows.select(pl.col("price").is_null() & quoted & sizeless).to_series()
             found = bare if found is None else found | bare
         return found if found is not None and found.any() else None
+
+    def _are_sizeless(self, rows: pl.DataFrame) -> pl.Series | None:
+        """Find the rows at which nothing traded, in a table whose first rows have many."""
+        if self.layout.feed is not TABLE or "size" not in self._roles.keys() - self.layout.chosen:
+            return None
+        if self._needs_size is None and rows.height:
+            kept = "0" in (self._options.trade_kinds or "").split(",")
+            self._needs_size = not kept and sides.often_zero(rows["size"].head(SAMPLE_ROWS))
+        return (rows["size"] == 0).fill_null(False) if self._needs_size else None
 
     def _book(self, rows: pl.DataFrame) -> pl.DataFrame:
         for side in ("bid", "ask") if self.layout.feed.one_sided_quotes else ():

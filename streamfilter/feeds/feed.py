@@ -84,6 +84,9 @@ class Feed:
     sideless: tuple[str, date] | None = None
     """A kind of trade whose side means nothing from this date on."""
 
+    ordered_by_id: bool = False
+    """Whether the trades of one message must be put in the order of their ids."""
+
     conditions: Codes[str] | Literal["taq"] | None = None
     """TAQ's letter for each sale condition, or "" if it has none; "taq" if they are TAQ's already."""
 

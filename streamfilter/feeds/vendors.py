@@ -77,6 +77,8 @@ FEEDS: dict[str, Feed] = {
             **{"size": "amount", "side": "side", "id": "id"},
             "event": "",  # `type` is that of the taker's order
         },
+        # Only its orders, fills and liquidations have these.
+        kinds={"status": {}, "order_id": {}, "quantity": {}},
         instrument=("exchange",),
     ),
     "lobster": Feed(
@@ -106,13 +108,17 @@ FEEDS: dict[str, Feed] = {
     ),
     "coinbase": Feed(
         title="Coinbase",
-        marks=("product_id maker_order_id", "product_id sequence side size"),
+        marks=(
+            *("product_id maker_order_id", "product_id sequence side size"),
+            *("product_id trade_id sequence_num", "product_id trade_id size best_bid"),  # Advanced Trade
+        ),
         fields={
             **{"symbol": "product_id", "time": "time", "price": "price"},
             **{"size": "size", "side": "side", "id": "trade_id"},
         },
-        kinds={"type": {"match": _TRADE, "last_match": _TRADE}},
+        kinds={"type": {"match": _TRADE, "last_match": _TRADE}, "channel": {"market_trades": _TRADE}},
         sides={"sell": "buy", "buy": "sell"},  # the side is the maker's
+        ordered_by_id=True,
     ),
     "polygon": Feed(
         title="Polygon",
@@ -123,6 +129,16 @@ FEEDS: dict[str, Feed] = {
         },
         kinds={"ev": {"t": _TRADE, "q": _QUOTE}},
         conditions=conditions.POLYGON,
+    ),
+    "polygon crypto": Feed(
+        title="Polygon",
+        marks=("ev pair p t",),
+        fields={
+            **{"symbol": "pair", "time": "t", "price": "p", "size": "s", "side": "c"},
+            **{"bid": "bp", "bid_size": "bs", "ask": "ap", "ask_size": "as"},
+        },
+        kinds={"ev": {"xt": _TRADE, "xq": _QUOTE}},
+        sides={"1": "sell", "2": "buy"},
     ),
     "polygon files": Feed(
         title="Polygon",
@@ -138,7 +154,7 @@ FEEDS: dict[str, Feed] = {
             **{"bid": "bp", "bid_size": "bs", "ask": "ap", "ask_size": "as", "condition": "c", "tape": "z"},
         },
         kinds={
-            "T": {"t": _TRADE, "q": _QUOTE, "x": Kind.CANCELLATION, "c": Kind.CORRECTION},
+            "T": {"t": _TRADE, "q": _QUOTE, "x": Kind.CANCELLATION},
             "u": {"corrected": _TRADE, "canceled": Kind.CANCELLATION, "incorrect": Kind.CORRECTION},
         },
         conditions="taq",

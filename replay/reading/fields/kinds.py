@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
-from replay.reading.columns import NAMES, VENUES, plain
+from replay.reading.columns import NAMES_KIND, NAMES_STATUS, VENUES, plain
 from replay.reading.fields import kind_words
 from replay.reading.fields.kind_words import mentions_trade, plain_kind, withdrawal, words_in
 from replay.reading.numbers import ABSENT
@@ -67,6 +67,10 @@ class Kinds:
         """The columns that have said what a row is."""
         return {*self._layout.kinds, *(column for column, _, _ in self.counts)}
 
+    def leave_out(self, column: str, value: str, rows: int) -> None:
+        """Count rows that something other than a word has shown to be no trades."""
+        self.counts[column, value, Kind.OTHER] += rows
+
     def listing(self, *kinds: Kind) -> str:
         """List the commonest values of these kinds, each with its number of rows."""
         counts = sorted(self.counts.items(), key=lambda item: (-item[1], item[0]))
@@ -95,7 +99,7 @@ class Kinds:
         for column in [*layout.unused(table), *(roles[role] for role in spare if role in roles)]:
             name, cells = table.name(column), table.sample[column]
             is_chosen = column == roles.get("event") and "event" in layout.chosen
-            is_named = is_chosen or (by_name and plain(name) in NAMES["event"])
+            is_named = is_chosen or (by_name and bool(NAMES_KIND.fullmatch(plain(name))))
             flag = _flag("cancelled" if column == roles.get("cancelled") else name)
             if column in self._fixed:
                 continue
@@ -106,7 +110,7 @@ class Kinds:
                     self._more,
                     judges=judges and plain(name) not in VENUES,
                     is_named=is_named,
-                    are_trades=_has_trade_ids(table, layout),
+                    are_trades=_has_trade_ids(table, layout) and not NAMES_STATUS.fullmatch(plain(name)),
                     user_says=is_chosen and bool(self._more),
                     cancels="cancelled" in roles or "cancelled" not in layout.chosen,
                 )
@@ -119,6 +123,8 @@ class Kinds:
                 for value, kind in meanings.items()
             }
         if doubtful := self._watched[column].learn(values):
+            rows = Counter(as_text(self._table.sample[column]))
+            doubtful.sort(key=lambda value: (not mentions_trade(value), -rows[value]))
             name, example = self._table.reference(column), shlex.quote(doubtful[0][:100])
             raise InputError(
                 f"{name} seems to give the kind of row, and it is not known which of "
@@ -197,7 +203,7 @@ class _Watched:
 def _flag(name: str) -> Meaning | None:
     """Return the meaning of a column such as is_busted or cancel_time, whose name says it all."""
     subject = re.sub("^(is|was|trade)+|(flag|ind|indicator|time|date|at)$", "", plain(name))
-    if kind := withdrawal(subject):
+    if kind := withdrawal("cancel" if subject == "can" else subject):
         return lambda value: kind if TRUTHS.get(code(value), not kind_words.is_denial(value)) else Kind.TRADE
     kinds = {"istrade": (Kind.OTHER, Kind.TRADE), "isquote": (Kind.TRADE, Kind.QUOTE)}.get(plain(name))
     return (lambda value: kinds[TRUTHS.get(code(value), False)]) if kinds else None

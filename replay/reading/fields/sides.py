@@ -8,7 +8,7 @@ import polars as pl
 
 from replay.reading.numbers import ABSENT, Numbers
 from replay.reading.tables import TRUTHS, Table, code, mapped, words
-from replay.reading.vendors import Layout
+from replay.reading.vendors import TABLE, Layout
 from streamfilter.errors import InputError
 
 _SIDES = dict.fromkeys(("buy", "b", "buyer", "bought", "1"), "buy")
@@ -20,18 +20,27 @@ _NO_SIDE = {*ABSENT, "0", "n", "u", "unknown", "noaggressor"}
 _FEWEST_REVERSALS = 40
 
 
+def often_zero(sizes: pl.Series) -> bool:
+    """Whether a size of 0 marks a kind of row. The odd one may be rounded, and an index has no other."""
+    return max(2, 0.1 * sizes.len()) <= (sizes == 0).sum() < sizes.count()
+
+
 def doubt(table: Table, trades: pl.DataFrame, layout: Layout, numbers: Numbers) -> str | None:
     """Say why the side column is not believed. Refuse a table of the levels of a book."""
     column = layout.roles["side"]
     used = {code(word) for word in words(trades[column])}
-    if layout.feed.sides or "maker_side" in layout.roles or used & {"buy", "sell"}:
+    if layout.feed.sides or "maker_side" in layout.roles:
         return None
     sizes = numbers.floats(trades[layout.roles["size"]]) if "size" in layout.roles else pl.Series([1])
-    if used & _BOOK_SIDES and (sizes == 0).any() and "id" not in layout.roles and "side" not in layout.chosen:
+    is_book = (sizes == 0).any() if used & _BOOK_SIDES else layout.feed is TABLE and often_zero(sizes)
+    if is_book and "id" not in layout.roles and not layout.chosen & {"side", "size"}:
+        keep = layout.advice(f"size={table.reference(layout.roles['size'])}")
         raise InputError(
-            f"rows whose {table.label(column)} is bid or ask, some of size 0, are updates of an order book, "
-            f"not trades; if they are trades, pass {layout.advice('side=-')}"
+            f"rows with a {table.label(column)}, some of size 0, are usually updates of an order book; "
+            f"if they are trades, pass {keep}"
         )
+    if used & {"buy", "sell"}:
+        return None
     # Bid and ask, 0 and 1, or 1 and 2 mean opposite things in different feeds.
     if used & {*_BOOK_SIDES, "2"} or used == {"0", "1"}:
         return "its values do not say who was the aggressor"

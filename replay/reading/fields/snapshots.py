@@ -10,10 +10,12 @@ import polars as pl
 from replay.reading.columns import plain
 from replay.reading.numbers import Numbers
 from replay.reading.tables import Table
-from replay.reading.vendors import Layout
+from replay.reading.vendors import TABLE, Layout
 from streamfilter.errors import InputError
 
 _STATISTICS = {"high", "low", "openinterest", "mark", "fundingrate", "settlement", "prevclose", "vwap"}
+_TICKER = ("price", "size", "bid", "ask")
+_FEWEST_STALE = 4
 
 
 def question_snapshots(
@@ -36,3 +38,22 @@ def question_snapshots(
         advice = layout.advice(f"price={table.reference(roles['price'])}")
         raise InputError(f"{message}; to take each for a trade, pass {advice}")
     note(f"{message}, but each was taken for a trade")
+
+
+def refuse_stale_prices(table: Table, trades: pl.DataFrame, layout: Layout, numbers: Numbers) -> None:
+    """Refuse a last price that stands still, with its size, at most of the rows where the quotes move."""
+    roles = layout.roles
+    if layout.feed is not TABLE or not {"price", "bid", "ask"} <= roles.keys() - layout.chosen:
+        return
+    if roles.keys() & {"id", "side", "cumulative_size"} or "last" not in plain(table.name(roles["price"])):
+        return
+    rows = pl.DataFrame({role: numbers.floats(trades[roles[role]]) for role in _TICKER if role in roles})
+    rows = rows.with_columns(symbol=trades[roles["symbol"]] if "symbol" in roles else 0).drop_nulls("price")
+    moved = rows.select(pl.exclude("symbol").diff().over("symbol") != 0).filter(pl.col("bid") | pl.col("ask"))
+    stale = moved.select(~pl.any_horizontal(pl.exclude("bid", "ask"))).to_series()
+    if stale.sum() >= max(_FEWEST_STALE, 0.7 * stale.len()):
+        name = table.reference(roles["price"])
+        raise InputError(
+            f"{name} stays as it was at {stale.sum() / stale.len():.0%} of the rows where the quotes move, "
+            f"as in a ticker's snapshots; to take each row for a trade, pass {layout.advice(f'price={name}')}"
+        )

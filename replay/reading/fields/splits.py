@@ -32,7 +32,12 @@ def find_split(rows: pl.DataFrame, *, leaps_count: bool = True) -> str | None:
     If `leaps_count`, a series that begins where another ends is found too, provided it is far away.
     """
     price, label = pl.col("price"), pl.col("label")
-    rows = _in_order(rows.filter(pl.len().over("symbol", "label") > 1))
+    # A value that comes once says nothing, unless its price is nowhere near the others.
+    usual = price.median().over("symbol")
+    is_remote = (price - usual).abs() > _OVERNIGHT_LEAP * pl.min_horizontal(price, usual)
+    is_short = pl.len().over("symbol") < _MANY
+    rows = rows.with_columns(repeats=pl.len().over("symbol", "label") > 1)
+    rows = _in_order(rows.filter(pl.col("repeats") | (is_remote & is_short)))
     if rows["label"].n_unique() < 2 or _is_measure(rows):
         return None
     rows = rows.with_columns(
@@ -54,10 +59,13 @@ def find_split(rows: pl.DataFrame, *, leaps_count: bool = True) -> str | None:
     if rows["label"].str.contains(_SIDE_WORDS).all():
         far &= gap > _WIDEST_SPREAD * price
     often = (far.sum() >= _MANY) & (far.mean() >= 0.4)
-    found = returns.filter(far & (((far.sum() >= 2) & (far.mean() >= 0.6)) | often.over("symbol")))
+    is_vast = is_wide & (gap > _MANY * pl.max_horizontal(own, "step")) & (own > 0)
+    mostly = ((far.sum() >= 2) | is_vast) & (far.mean() >= 0.6)
+    found = returns.filter(far & (mostly | often.over("symbol")))
     if found.is_empty() and leaps_count:
         least = pl.when(pl.col("wait") < HOUR).then(_LEAP).otherwise(_OVERNIGHT_LEAP)
         leaps = (gap > least * pl.min_horizontal(price, "before")) & (gap > _MANY * pl.col("step"))
+        leaps &= pl.col("repeats")
         found = rows.filter(leaps & (pl.col("step") > 0) & own.is_null() & (leaps.mean() >= 0.5))
     if found.is_empty():
         return None

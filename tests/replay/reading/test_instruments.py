@@ -57,6 +57,11 @@ def test_the_advice_on_a_split_settles_it(follow, file, text, flags):
     assert series(follow(path, "--merge", **flags)) == {"K": [3.1, 8, 3.2, 8.1]}
 
 
+def test_one_row_of_a_remote_instrument_is_enough_in_a_short_file(follow, file):
+    path = file(table("zz,price", "u,3650", "v,13000", "u,3651", "w,8900"))
+    assert series(follow(path, "--columns symbol=zz")) == {"u": [3650, 3651], "v": [13000], "w": [8900]}
+
+
 def test_a_column_that_prices_cannot_judge_is_shown_with_its_values(read, file):
     assert "not used: zz (u | v)" in read(file(table("zz,price", "u,7.5", "v,7.5", "u,7.6", "v,7.6"))).notes
 

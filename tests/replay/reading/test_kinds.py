@@ -58,6 +58,35 @@ def test_codes_that_nobody_explains_are_refused_until_they_are_named(follow, fil
     assert kept(follow(path, "--columns event=-")) == [0, 1, 2]
 
 
+@pytest.mark.parametrize("name", ["ExecType", "trc_st", "trade_status", "tickActionIndicator"])
+def test_codes_under_other_names_for_a_kind_are_refused_too(follow, file, name):
+    assert kept(follow(file(kinds(name, "I", "X", "I")), r"--columns \S+ --trade-kinds \w+")) == [0, 2]
+
+
+def test_a_trades_id_does_not_vouch_for_its_status(follow, file):
+    path = file(table("price,trade_id,status", "10,1,A", "10.01,2,A", "10.02,3,X"))
+    assert kept(follow(path, r"--columns \S+ --trade-kinds \w+")) == [0, 1]
+
+
+def test_many_rows_of_size_zero_are_no_trades(read, follow, file):
+    sizes = (5, 0, 0, 3)
+    path = file(kinds("size", *sizes))
+    assert kept(read(path)) == [0, 3]
+    assert "size=0 (2)" in read(path).notes
+    assert kept(read(path, trade_kinds="0")) == [0, 1, 2, 3]
+    assert kept(read(file(kinds("size", 0, 0, 0)))) == [0, 1, 2]
+    book = file(kinds("side,size", *(f"buy,{size}" for size in sizes)))
+    assert kept(follow(book, "--columns size=size")) == [0, 1, 2, 3]
+
+
+def test_a_last_price_that_ignores_the_quotes_shows_a_ticker(read, follow, file):
+    def rows(size):
+        return table("last,size,bid,ask", *(f"10.05,{size(at)},10.0{at % 3},10.1" for at in range(9)))
+
+    assert follow(file(rows(lambda _: 7)), "--columns price=last").ticks.height == 9
+    assert read(file(rows(lambda at: 1 + at % 2))).ticks.height == 9
+
+
 def test_a_column_that_turns_out_late_to_give_the_kind_is_not_half_obeyed(read, file, small_blocks):
     path = file(kinds("zz", *["pre"] * 100, "trade"))
     with pytest.raises(InputError, match="zz seems to give the kind of row"):
@@ -112,7 +141,7 @@ def test_a_mixed_file_may_give_the_quotes_of_another(read, file):
 
 def test_levels_of_a_book_and_snapshots_of_a_ticker_are_refused(follow, file):
     levels = file(table("side,price,size", "bid,10,5", "ask,10.01,0"))
-    assert kept(follow(levels, "--columns side=-")) == [0, 1]
+    assert kept(follow(levels, r"--columns size=\w+")) == [0, 1]
     for header, *rows in (
         ("last,high,low", "10,11,9", "10.01,11,9"),
         ("last,open_interest,mark_price", "10,5,10", "10.01,5,10"),

@@ -21,6 +21,8 @@ def table(header, *rows):
         (table("price,makerSide,size", "9,ask,2", "9,bid,3"), [(2, "buy"), (3, "sell")]),
         (table("price,side,liquidity,size", "9,buy,taker,2", "9,buy,maker,3"), [(2, "buy"), (3, "sell")]),
         (table("price,amount,side", "9,2,buy", "9,-2,buy"), [(2, "buy"), (-2, "buy")]),
+        (table("price,direction,size", "9,Sell,2", "9,Buy,3"), [(2, "sell"), (3, "buy")]),
+        (table("price,direction,size", "9,1,2", "9,-1,3"), [(2,), (3,)]),
         (table("price,amount", "9,2", "9,-3"), [(2, "buy"), (3, "sell")]),
         (table("price,amount,side", "9,2,buy", "9,-3,sell"), [(2, "buy"), (3, "sell")]),
         (table("last,volume,BidVolume,AskVolume", "9,2,0,2", "9,3,3,0"), [(2, "buy"), (3, "sell")]),

@@ -178,3 +178,8 @@ def test_a_night_session_is_refused_until_it_can_be_dated(follow, file, day, zon
 def test_a_day_sorted_by_exchange_is_no_night_session(read, file):
     times = (f"20240102,{hour}:00:00" for hour in (9, 16, 19, 10, 17))
     assert read(file(table(*times, header="date,time"))).ticks.height == 5
+
+
+def test_a_finer_count_of_the_same_time_is_preferred(read, file):
+    path = file("timestamp,zz,price\n1704187800,1704187800347,9\n1704187801,1704187801002,9\n")
+    assert read(path).ticks["ts"].to_list() == [1704187800347 * 10**6, 1704187801002 * 10**6]

@@ -89,6 +89,11 @@ EXAMPLES = {
         ),
         [{"price": 9.5, "size": 2, "bid": 9.4, "ask": 9.5, "condition": "FI"}],
     ),
+    "polygon crypto": (
+        "a.jsonl",
+        lines(*[[{"ev": "XT", "pair": "X", "p": 9.5, "s": 2, "c": [code], "t": MS}] for code in (2, 1)]),
+        [{"price": 9.5, "size": 2, "side": side} for side in ("buy", "sell")],
+    ),
     "polygon files": (
         "a.csv",
         f'ticker,conditions,price,sip_timestamp,tape\nX,"2,999",9.5,{NS},1\nX,4,9.5,{NS},1\nX,53,9.5,{NS},1\n',
@@ -174,6 +179,16 @@ def test_quantconnects_quotes_come_one_side_at_a_time(read, file, vendor):
     rows = f"{time},{9 * scale},5,0,0,P,1,0\n{time},0,0,{10 * scale},6,P,1,0\n"
     file(rows, name.replace("trade", "quote").replace("Trade", "Quote"), trades)
     assert read(trades.parent).ticks.select("bid", "ask", "bid_size", "ask_size").row(0) == (9, 10, 5, 6)
+
+
+def test_coinbases_advanced_trades_are_put_in_order_and_turned_round(read, file):
+    def message(*ids):
+        trade = {"product_id": "X", "time": ISO, "side": "SELL", "price": "9.5", "size": "2"}
+        events = [{"type": "update", "trades": [trade | {"trade_id": str(each)} for each in ids]}]
+        return {"channel": "market_trades", "sequence_num": 1, "events": events}
+
+    ticks = read(file(lines(message(10, 9), message(12, 11)))).ticks
+    assert ticks.select("id", "side").rows() == [(each, "buy") for each in range(9, 13)]
 
 
 def test_lobsters_hidden_trades_had_a_side_before_2014(read, file):
