@@ -46,7 +46,7 @@ class Prices:
             note(f"prices are divided by {self._scales[role]:,.12g}")
         if self.are_decimal and not options.decimal:
             _refuse_fractions(as_text(first).drop_nulls(), is_clean=layout.feed is CLEAN)
-        if layout.feed is TABLE and self._scales[role] == 1 and not options.price_scale:
+        if layout.feed is TABLE and self.are_decimal and self._scales[role] == 1 and not options.price_scale:
             _question_whole_numbers(numbers.floats(first).drop_nulls(), note)
 
     def read(self, cells: pl.Series, role: str) -> pl.Series:
