@@ -110,7 +110,9 @@ def peak_of(quadratic: Floats, around: Gaussian) -> Peak:
     step = 2 * standard[0, 1:] @ turn / roots  # in sds of the peak, along its axes
     # A QR factorisation keeps the digits that forming the precision would lose.
     upper = np.linalg.qr((around.root @ (turn * roots)).T).R
-    gaussian = Gaussian(around.from_standard(turn @ (step / roots)), upper.T * np.sign(upper.diagonal()))
+    # In the order of a restored array, since a product's last digits depend on that.
+    root = np.ascontiguousarray(upper.T * np.sign(upper.diagonal()))
+    gaussian = Gaussian(around.from_standard(turn @ (step / roots)), root)
     height = standard[0, 0] + step @ step / 2
     log_mass = height - gaussian.log_density(gaussian.mean[None])[0]
     if not math.isfinite(log_mass):

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from streamfilter import Engine, load_settings, simulate
+from streamfilter.inference import tuning
 from streamfilter.models import Context
 from streamfilter.models.registry import kinds, settings_type
 from tests.support.contract import check_estimates
@@ -89,7 +90,10 @@ def test_a_restored_snapshot_continues_bit_for_bit(name, expected):
     assert b"".join(lines) == expected
 
 
-def test_memory_stays_flat(name):
+def test_memory_stays_flat(name, monkeypatch):
+    # The archive of a rare factor would take tens of thousands of trades to fill its usual room.
+    for room in ("_ARCHIVE_BYTES", "_REGRESSION_ARCHIVE_BYTES"):
+        monkeypatch.setattr(tuning, room, 256)
     engine, ticks, sizes = Engine(settings(name, parameters_every=100)), full_feed(6000), []
     for start in range(0, 6000, 250):
         engine.process(part(ticks, start, start + 250))
@@ -119,7 +123,8 @@ def test_the_parameters_of_its_own_simulator_are_recovered(model):
     idle = [
         name for name, value in zip(found.names, found.truth, strict=True) if model == "ad" and value == 0
     ]
-    assert found.complaints(weakly_identified=[*idle, *TAIL_WEIGHTS]) == []
+    # Its last factor has too few moves to tell this from `log_move[1]`: Laplace's sd is 0.62 of the prior's.
+    assert found.complaints(weakly_identified=[*idle, "size3.active[1]", *TAIL_WEIGHTS]) == []
 
 
 @pytest.mark.parametrize("model", SIMULATED)

@@ -73,10 +73,10 @@ def test_no_model_faults_or_loses_its_numbers(make):
     assert not result.rejects
     for run in result.runs:
         columns = run.columns(parameters=False)
-        assert [name for name, column in columns.items() if not np.isfinite(column).all()] in (
-            [],
-            ["outcome"],
-        )
+        unknown = [name for name, column in columns.items() if not np.isfinite(column).all()]
+        # None of these models gives a value.
+        may_be_unknown = ("outcome", "value.", "volatility[", "integrated_variance")
+        assert [name for name in unknown if not name.startswith(may_be_unknown)] == []
     for name, model in engine.summary()["symbols"]["SIM"]["models"].items():
         assert all(math.isfinite(each["mean"] + each["sd"]) for each in model["parameters"].values()), name
 
