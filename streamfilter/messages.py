@@ -105,12 +105,7 @@ _RFC_3339 = re.compile(r"(\d{4}-\d\d-\d\d[Tt ]\d\d:\d\d:\d\d)(?:\.(\d+))?([Zz]|[
 
 def decode_tick(message: bytes | None) -> Tick:
     """Read a tick's JSON, or raise `BadTickError`. The engine judges the values."""
-    if not message:
-        raise BadTickError("malformed", "the message is empty")
-    if len(message) > MAX_MESSAGE_BYTES:
-        raise BadTickError("too_large", f"{len(message)} bytes; the limit is {MAX_MESSAGE_BYTES}")
-    if message.count(b"{") + message.count(b"[") > MAX_NESTING and _nests_too_deep(message):
-        raise BadTickError("too_deep", f"nested more than {MAX_NESTING} levels")
+    message = check_limits(message, MAX_MESSAGE_BYTES)
     try:
         try:
             return _DECODER.decode(message)
@@ -120,9 +115,22 @@ def decode_tick(message: bytes | None) -> Tick:
         raise BadTickError("malformed", str(error)[:200]) from None
 
 
+def check_limits(message: bytes | None, most_bytes: int) -> bytes:
+    """Return a message that is safe to parse as JSON, or raise `BadTickError`."""
+    if not message:
+        raise BadTickError("malformed", "the message is empty")
+    if len(message) > most_bytes:
+        raise BadTickError("too_large", f"{len(message)} bytes; the limit is {most_bytes}")
+    if message.count(b"{") + message.count(b"[") > MAX_NESTING and _nests_too_deep(message):
+        raise BadTickError("too_deep", f"nested more than {MAX_NESTING} levels")
+    return message
+
+
 def _decode_with_foreign_codes(message: bytes) -> Tick:
-    """Read a tick whose `condition` or `correction` is some other feed's field, and ignore that."""
+    """Read a tick whose `side` has capitals, or whose `condition` or `correction` is another feed's field."""
     fields = msgspec.json.decode(message, type=dict[str, Any])
+    if isinstance(fields.get("side"), str):
+        fields["side"] = fields["side"].lower()
     for name, expected in (("condition", str), ("correction", int)):
         if type(fields.get(name)) is not expected:
             fields[name] = None

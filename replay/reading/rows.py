@@ -15,7 +15,7 @@ from replay.reading.columns import TIME_PARTS
 from replay.reading.fields import codes, ids, sides
 from replay.reading.fields.instruments import Instruments
 from replay.reading.fields.kinds import Kinds
-from replay.reading.fields.prices import PRICES, Prices
+from replay.reading.fields.prices import Prices
 from replay.reading.fields.sizes import TOTAL, size_roles
 from replay.reading.fields.snapshots import question_snapshots, refuse_stale_prices
 from replay.reading.formats.databento import with_book_after_trades
@@ -31,7 +31,7 @@ from replay.spreadsheets import original_cells
 from streamfilter.errors import InputError
 from streamfilter.feeds import Kind
 from streamfilter.feeds.conditions import OFF_MARKET
-from streamfilter.feeds.feed import CANCELLED, CORRECTION_RECORD
+from streamfilter.feeds.feed import PRICES, WITHDRAWALS
 
 _AMOUNTS = (*NUMBERS, TOTAL, "signed_size")
 _TIME_ROLES = ("date", "time", *TIME_PARTS)
@@ -285,7 +285,7 @@ class Rows:
 
     def _corrections(self, cells: pl.DataFrame) -> pl.Series | None:
         """Return TAQ's code for whatever marks a row as a cancellation or a correction."""
-        marks = {int(Kind.CANCELLATION): CANCELLED, int(Kind.CORRECTION): CORRECTION_RECORD}
+        marks = {int(kind): code for kind, code in WITHDRAWALS.items()}
         said = (
             cells["kind"].replace_strict(marks, default=None, return_dtype=pl.Int64)
             if "kind" in cells

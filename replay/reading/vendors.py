@@ -93,10 +93,7 @@ def vendor_layout(name: str, table: Table, roles: dict[str, str], options: ReadO
         raise InputError("these are updates of an order book, not trades")
     if not table.header:
         return _by_file_name(name, clues) or _lobster(clues) or _binance(clues) or _kraken(clues)
-    marked = (
-        feed for feed in FEEDS.values() if any(all(map(clues.named, each.split())) for each in feed.marks)
-    )
-    feed = next(marked, None)
+    feed = next((feed for feed in FEEDS.values() if feed.is_marked(clues.named)), None)
     if feed is DATABENTO:
         return _databento(clues)
     # A table of clean ticks may have a column more, such as TAQ's exchange, without being that vendor's.

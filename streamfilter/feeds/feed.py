@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from datetime import date
 from enum import IntEnum
@@ -10,6 +10,12 @@ from typing import Generic, Literal, TypeVar
 
 Meaning = TypeVar("Meaning")
 TimeUnit = Literal["s", "ms", "us", "ns", "hhmmss", "excel"]
+Event = Literal["heartbeat", "status", "quote", "book", "order", "ticker", "bar", "correction", "other"]
+"""What a message that is no trade is counted as."""
+
+PRICES = ("price", "bid", "ask", "bid2", "ask2")
+# What a message says of the trades that it holds, as opposed to what each of them is.
+DELIVERIES = ("snapshot", "update", "partial", "insert", "delta")
 
 # TAQ's correction codes, into which every vendor's are translated.
 CANCELLED, CORRECTION_RECORD = 8, 12
@@ -25,6 +31,9 @@ class Kind(IntEnum):
     BID = 4  # one side of a quote, in the fields of a trade's price and size
     ASK = 5
     OTHER = 6
+
+
+WITHDRAWALS = {Kind.CANCELLATION: CANCELLED, Kind.CORRECTION: CORRECTION_RECORD}
 
 
 @dataclass(frozen=True)
@@ -78,6 +87,12 @@ class Feed:
     kinds: Mapping[str, Codes[Kind]] = field(default_factory=dict)
     """The fields that say what a record is. A value that is not listed means `Kind.OTHER`."""
 
+    events: Mapping[Event, str] = field(default_factory=dict)
+    """The values, separated by spaces, by which a stream's other messages are counted."""
+
+    venues_id: str = ""
+    """The field of an id that is unique only within one venue. It traces a trade, but shows no duplicate."""
+
     sides: Codes[str] | None = None
     """The aggressor, "buy" or "sell", for each code of the side."""
 
@@ -103,3 +118,6 @@ class Feed:
 
     one_sided_quotes: bool = False
     """Whether a price of zero in a quote means that this side has not changed."""
+
+    def is_marked(self, has_field: Callable[[str], object]) -> bool:
+        return any(all(map(has_field, each.split())) for each in self.marks)

@@ -98,6 +98,10 @@ FEEDS: dict[str, Feed] = {
         fields={"symbol": "s", "time": "T", "price": "p", "size": "q", "buyer_maker": "m", "id": "t a"},
         file_name=_BINANCE_FILES.file_name,
         kinds={"e": {"trade": _TRADE, "aggtrade": _TRADE}, "X": {"market": _TRADE, "rpi": _TRADE}},
+        events={
+            **{"quote": "bookticker", "book": "depthupdate", "bar": "kline", "order": "forceorder"},
+            "ticker": "24hrticker 24hrminiticker markpriceupdate avgprice",
+        },
     ),
     "binance files": _BINANCE_FILES,
     "binance aggregate files": replace(
@@ -117,6 +121,10 @@ FEEDS: dict[str, Feed] = {
             **{"size": "size", "side": "side", "id": "trade_id"},
         },
         kinds={"type": {"match": _TRADE, "last_match": _TRADE}, "channel": {"market_trades": _TRADE}},
+        events={
+            **{"status": "subscriptions status error", "book": "snapshot l2update l2_data", "bar": "candles"},
+            **{"order": "received open done change activate", "ticker": "ticker ticker_batch"},
+        },
         sides={"sell": "buy", "buy": "sell"},  # the side is the maker's
         ordered_by_id=True,
     ),
@@ -128,6 +136,8 @@ FEEDS: dict[str, Feed] = {
             **{"bid": "bp", "bid_size": "bs", "ask": "ap", "ask_size": "as"},
         },
         kinds={"ev": {"t": _TRADE, "q": _QUOTE}},
+        events={"status": "status", "bar": "a am xa xas", "quote": "xq", "book": "xl2"},
+        venues_id="i",
         conditions=conditions.POLYGON,
     ),
     "polygon crypto": Feed(
@@ -138,6 +148,7 @@ FEEDS: dict[str, Feed] = {
             **{"bid": "bp", "bid_size": "bs", "ask": "ap", "ask_size": "as"},
         },
         kinds={"ev": {"xt": _TRADE, "xq": _QUOTE}},
+        venues_id="i",
         sides={"1": "sell", "2": "buy"},
     ),
     "polygon files": Feed(
@@ -157,6 +168,9 @@ FEEDS: dict[str, Feed] = {
             "T": {"t": _TRADE, "q": _QUOTE, "x": Kind.CANCELLATION},
             "u": {"corrected": _TRADE, "canceled": Kind.CANCELLATION, "incorrect": Kind.CORRECTION},
         },
+        events={"status": "success subscription error s l", "bar": "b d u", "book": "o", "correction": "c"},
+        venues_id="i",
+        sides={"b": "buy", "s": "sell"},
         conditions="taq",
     ),
     "metatrader": Feed(
@@ -204,3 +218,12 @@ FEEDS: dict[str, Feed] = {
     ),
     "kraken": Feed(title="Kraken", columns=("time", "price", "size", "side")),
 }
+
+STREAMS: dict[str, tuple[Feed, ...]] = {
+    "binance": (FEEDS["binance"],),
+    "coinbase": (FEEDS["coinbase"],),
+    "polygon": (FEEDS["polygon"], FEEDS["polygon crypto"]),
+    "alpaca": (FEEDS["alpaca"],),
+    "cryptofeed": (FEEDS["cryptofeed"],),
+}
+"""What `input_format` can name. A record is read by the first entry, unless it has another's marks."""

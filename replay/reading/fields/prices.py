@@ -14,8 +14,8 @@ from replay.reading.options import ReadOptions
 from replay.reading.tables import Table, as_text, mapped
 from replay.reading.vendors import CLEAN, TABLE, Layout
 from streamfilter.errors import InputError
+from streamfilter.feeds.feed import PRICES
 
-PRICES = ("price", "bid", "ask", "bid2", "ask2")
 _SPELT_OUT = r"^(\d*)[ -]?\b(\d+)/([1-9]\d*)$"
 # A third digit is the first decimal of an eighth of the fraction: 2 is a quarter and 5 a half.
 _EIGHTHS = {digit: eighth / 8 for eighth, digit in enumerate("01235678")} | {"": 0.0, "+": 0.5}

@@ -11,10 +11,11 @@ from typing import Any
 
 import msgspec
 
-from replay.reading.formats.json_records import DELIVERIES, LIST, is_list_of_records, is_price
+from replay.reading.formats.json_records import LIST, is_list_of_records, is_price
 from replay.reading.formats.text import MAX_LINE_BYTES
 from replay.reading.sources import stream_of
 from streamfilter.errors import InputError
+from streamfilter.feeds.feed import DELIVERIES
 
 # An array is streamed. An object is not, since the fields that its records share may follow them.
 _MAX_OBJECT_BYTES = 64 << 20

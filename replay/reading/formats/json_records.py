@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from replay.reading.columns import NAMES, plain
+from streamfilter.feeds.feed import DELIVERIES
 
 Key = tuple[str, str]
 """The path of the object that holds a field, such as "fee.", and its name. An array's items have no name."""
@@ -13,8 +14,6 @@ Record = dict[Key, str | None]
 
 LIST = "list"
 """A field that is added to each record of a list, for the list's name may be the symbol."""
-# What a message says of the trades that it holds, as opposed to what each of them is.
-DELIVERIES = ("snapshot", "update", "partial", "insert", "delta")
 
 
 def flat_records(value: Any, parent: str = "") -> list[Record]:

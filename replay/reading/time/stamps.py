@@ -11,11 +11,9 @@ import pyarrow as pa
 from replay.reading.tables import as_text
 from replay.reading.time.zones import DAY, SECOND
 from streamfilter.errors import InputError
+from streamfilter.feeds.times import FIRST_PLAUSIBLE, LAST_PLAUSIBLE, UNITS
 from streamfilter.messages import parse_time
 
-UNITS = {"s": SECOND, "ms": 10**6, "us": 1000, "ns": 1}
-# From 1980 to 2100 no number is a date in two units, or both a date and a time of day.
-FIRST_PLAUSIBLE, LAST_PLAUSIBLE = 3652 * DAY, 47_482 * DAY
 _EXCEL_DAYS_TO_1970 = 25_569
 # How kdb+ and pandas begin a span of time that is less than a day.
 _NO_DAYS = r"^0(D| days )"

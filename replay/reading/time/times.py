@@ -16,12 +16,11 @@ from replay.reading.tables import Table, as_text, mapped
 from replay.reading.time import stamps
 from replay.reading.time.dates import Dates, date_in_name
 from replay.reading.time.nights import Nights
-from replay.reading.time.stamps import LAST_PLAUSIBLE, UNITS
 from replay.reading.time.zones import DAY, HOUR, SECOND, LocalClock, find_zone, stated_offset, zone_in_name
 from replay.reading.vendors import CLEAN, TABLE, Layout
 from streamfilter.errors import InputError
+from streamfilter.feeds.times import LAST_PLAUSIBLE, UNIT_NAMES, UNITS
 
-_UNIT_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _UNIT_IN_HEADER = {"ms": "milli|msec|ms$|^msof", "us": "micro|usec|us$", "ns": "nano|ns$", "s": "sec"}
 _FRACTIONS = {"millisecond": 10**6, "microsecond": 1000, "nanosecond": 1}
 
@@ -148,7 +147,7 @@ class Times:
                 self._note(f"ts is read as nanoseconds since 1970, which makes {typical} an unlikely date")
             return _Counting(stamps.counted("ns"), "utc")
         if unit is None and sum(shares.values()) >= 0.5:
-            found = [_UNIT_NAMES[unit] for unit, share in shares.items() if share]
+            found = [UNIT_NAMES[unit] for unit, share in shares.items() if share]
             self._note(f"times are {' and '.join(found)} since 1970 UTC")
             # Row by row, because files that were joined may differ.
             epochs = (pl.when(stamps.is_epoch_in(unit)).then(stamps.counted(unit)) for unit in UNITS)
@@ -174,11 +173,9 @@ class Times:
         since_midnight = typical * UNITS[unit] < 2 * DAY
         if not since_midnight and not 365 * DAY <= typical * UNITS[unit] <= LAST_PLAUSIBLE:
             raise InputError(
-                f"the time {typical} in {_UNIT_NAMES[unit]} is an implausible date; check --time-unit"
+                f"the time {typical} in {UNIT_NAMES[unit]} is an implausible date; check --time-unit"
             )
-        self._note(
-            f"times are {_UNIT_NAMES[unit]} {'after midnight' if since_midnight else 'since 1970 UTC'}"
-        )
+        self._note(f"times are {UNIT_NAMES[unit]} {'after midnight' if since_midnight else 'since 1970 UTC'}")
         return _Counting(stamps.counted(unit), "midnight" if since_midnight else "utc")
 
     def _guess_unit(self, parts: pl.DataFrame, typical: int, column: pl.Series) -> str:

@@ -167,6 +167,7 @@ def test_json_lines_are_not_judged_otherwise_than_messages(read, file):
         {"ts": "2024-01-02T10:30:00.000000001+01:00", "id": 2**70, "condition": "@F i", "correction": 999},
         {"size": "lots", "bid": "nan", "ask": " 3 ", "id": -4, "tick_size": 0.25},
         {"side": "BUY"},
+        {"side": "bid"},
         {"price": None},
         {"pad": "x" * 70_000},
         {"deep": json.loads("[" * 40 + "]" * 40)},
@@ -180,7 +181,7 @@ def test_json_lines_are_not_judged_otherwise_than_messages(read, file):
         except BadTickError as error:
             faults.append((line, error.reason, str(error)))
     result = read(file(b"\n".join(messages)))
-    expected = TickBatch.from_ticks([ticks[at] for at in (0, 1, 3, 2)])
+    expected = TickBatch.from_ticks([ticks[at] for at in (0, 1, 3, 4, 2)])
     (batch,) = (chunk.batch() for chunk in result.chunks)
     assert sorted((row.line, row.reason, row.detail) for row in result.unread) == faults
     assert batch.symbols == expected.symbols
