@@ -27,7 +27,7 @@ def prices(recording: Recording, summary: dict[str, Any]) -> PageSection:
         note = "Too few distinct prices to be sure of the tick size, so no model ran; give --tick-size."
     title = "Trades, and the filtered value with its 95% band" if recording.valued_by else "Trades"
     whole = Chart(
-        title, [trades, *_value(recording, rows), *_mid(rows)], _PRICE_AXIS, note, "most", timeline=True
+        title, [trades, *_mid(rows), *_value(recording, rows)], _PRICE_AXIS, note, "most", timeline=True
     )
     return PageSection("Price", [whole, _close_up(recording)])
 

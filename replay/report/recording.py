@@ -120,10 +120,8 @@ class Recording:
     def _add_prices(self, run: EstimateRun, seq: Floats) -> None:
         rows = np.full((len(run), MID + 1), np.nan)
         rows[:, SEQ], rows[:, MILLISECONDS], rows[:, PRICE] = seq, run.ts / 1e6, run.price
-        if track := next((each for each in run.tracks if each.valuation is not None), None):
-            self.valued_by, rows[:, VALUE:MID] = track.name, run.valuation()[:, :INTEGRATED_VARIANCE]
-        elif track := next((each for each in run.tracks if "value" in each.state_names), None):
-            self.valued_by, rows[:, VALUE:MID] = track.name, track.state[:, track.state_names.index("value")]
+        if value := run.best_value():
+            self.valued_by, rows[:, VALUE:MID] = value
         if run.trades:
             quotes = np.concatenate([trades.quotes[:, :2] for trades in run.trades])[-len(run) :]
             near = np.abs(quotes / run.price[:, None] - 1).max(axis=1) < _WIDEST_QUOTES

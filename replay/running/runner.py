@@ -116,16 +116,12 @@ def _glance(run: EstimateRun) -> Glance | None:
         return None
     forecast, scores = run.sheet.forecast[-1, 0].tolist(), run.sheet.log_score[-1, 1:]
     middle = len(forecast) // 2
-    values = (
-        Posterior(*track.state[-1, track.state_names.index("value")].tolist())
-        for track in run.tracks
-        if "value" in track.state_names
-    )
+    value = run.best_value()
     return Glance(
         run.symbol,
         run.first_seq + len(run),
         float(run.price[-1]),
-        next(values, None),
+        Posterior(*value[1][-1].tolist()) if value and np.isfinite(value[1][-1]).all() else None,
         sum(forecast[:middle]),
         sum(forecast[middle + 1 :]),
         run.tracks[int(scores.argmax())].name,

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from streamfilter.engine.scoreboard import Sheet
 from streamfilter.messages import MESSAGE_VERSION, Estimate, ModelEstimate, Posterior
 from streamfilter.models.base import Health
-from streamfilter.models.valuation import FIRST_VOLATILITY
+from streamfilter.models.valuation import FIRST_VOLATILITY, INTEGRATED_VARIANCE
 from streamfilter.numerics.compile import Floats, Integers
 from streamfilter.tape.trades import Trades
 
@@ -80,6 +80,16 @@ class EstimateRun:
             if track.valuation is not None:
                 return track.valuation
         return np.full((len(self), FIRST_VOLATILITY + len(self.horizons)), np.nan)
+
+    def best_value(self) -> tuple[str, Floats] | None:
+        """Return the model that supplies `value`, or else the first that filters one, and its (trades, 2)."""
+        for track in self.tracks:
+            if track.valuation is not None:
+                return track.name, track.valuation[:, :INTEGRATED_VARIANCE]
+        for track in self.tracks:
+            if "value" in track.state_names:
+                return track.name, track.state[:, track.state_names.index("value")]
+        return None
 
     def estimates(self) -> list[Estimate]:
         """Return the messages."""
