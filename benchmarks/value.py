@@ -6,13 +6,17 @@ Each figure but the band is a ratio to the alternative. docs/value.md defines th
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import starmap
 from typing import Any
 
 import numpy as np
 import polars as pl
+from msgspec.structs import replace
+from scipy.stats import gmean
 
 from benchmarks.common import sample_path
+from replay.reading import read_frame
 from streamfilter import Engine, load_settings
 from tests.support import market_scores as scores
 from tests.support.markets import MARKETS, event_time, trade
@@ -20,23 +24,38 @@ from tests.support.tables import print_section
 
 Ticks = dict[str, Any]
 
-MOST_TRADES = 60_000
-DESIGN = (
-    "quoted/ibm-1990",
-    "quoted/amzn-2012",
-    "quoted/aig-2013",
-    "clean/ibm-1999",
-    "clean/es-2013",
-    "clean/btc-2020",
+MOST_TRADES, BLENDED_TRADES, SEEDS = 60_000, 20_000, (1, 2, 3, 4, 5)
+DESIGN = {
+    name.partition("/")[2]: f"{name}.csv.gz"
+    for name in (
+        *("quoted/ibm-1990", "quoted/amzn-2012", "quoted/aig-2013", "quoted/xxx-2018"),
+        *("clean/ibm-1999", "clean/ba-2008", "clean/es-2013", "clean/btc-2020"),
+    )
+}
+NEW_YORK_CLOSE = 21 * 3600  # seconds after midnight UTC, in winter
+HEADINGS = (
+    *("trades", "mid", "band", "later mid", "later weighted mid"),
+    *("QLIKE 60", "QLIKE 300", "variance", "QLIKE 60 with hindsight"),
 )
-HELD_OUT = ("quoted/xxx-2018", "clean/ba-2008")
-HEADINGS = ("trades", "mid", "band", "later mid", "later weighted mid", "QLIKE 60", "QLIKE 300", "variance")
 
 
-def read(name: str) -> Ticks:
-    """Return the first trades of a file."""
-    frame = pl.read_csv(sample_path(f"{name}.csv.gz"), infer_schema_length=None).head(MOST_TRADES)
+def columns(frame: pl.DataFrame) -> Ticks:
     return {column.name: column.to_numpy() for column in frame}
+
+
+def read(name: str, first: int = 0, count: int = MOST_TRADES) -> Ticks:
+    """Return some trades of a set that was used in design."""
+    return columns(pl.read_csv(sample_path(DESIGN[name]), infer_schema_length=None).slice(first, count))
+
+
+def held_out() -> Iterator[tuple[str, Ticks]]:
+    """Yield the sets that were first scored once the design was final."""
+    frame = read_frame(sample_path("raw/sampleMultiTradeData.csv"), note=lambda _: None)
+    for symbol in ("AAA", "BBB", "ETF"):
+        yield f"{symbol}, 2014", columns(frame.filter(symbol=symbol).select("symbol", "ts", "price"))
+    frame = read_frame(sample_path("raw/BTCUSDT-aggTrades-2026-01-01.csv"), note=lambda _: None)
+    yield "BTC spot, 2026", columns(frame.select("symbol", "ts", "price"))
+    yield "the rest of ba-2008", read("ba-2008", MOST_TRADES)
 
 
 def measure(ticks: Ticks, without: int | None = None) -> list[float]:
@@ -46,47 +65,74 @@ def measure(ticks: Ticks, without: int | None = None) -> list[float]:
         later = scores.against_the_later_mid(ticks, scores.estimates(ticks, quoted=True))
         by_quotes = [*scores.against_the_mid(ticks, found), *later]
     losses = [scores.against_the_ewma(ticks, found, horizon, without) for horizon in (60, 300)]
-    return [*by_quotes, *losses, scores.against_the_kernel(ticks, found)]
+    cheat = scores.with_hindsight(ticks, found, 60, without)
+    return [*by_quotes, *losses, scores.against_the_kernel(ticks, found), cheat]
 
 
 def cells(name: str, figures: Sequence[float]) -> list[str]:
     return [name, *("" if np.isnan(each) else f"{each:.3f}" for each in figures)]
 
 
-def geometric_means(name: str, rows: Sequence[list[float]]) -> list[str]:
-    return cells(f"**{name}**", np.exp(np.nanmean(np.log(rows), axis=0)).tolist())
+def geometric_means(name: str, rows: Iterable[list[float]]) -> list[str]:
+    """Pass over blanks. A column with a negative figure has no mean."""
+    known = [column[~np.isnan(column)] for column in np.array(list(rows)).T]
+    return cells(f"**{name}**", [gmean(each) if len(each) and each.min() > 0 else np.nan for each in known])
 
 
 def real_rows() -> Iterator[list[str]]:
-    figures = {name: measure(read(name)) for name in (*DESIGN, *HELD_OUT)}
-    for title, names in (("used in design", DESIGN), ("held out", HELD_OUT)):
-        yield from (cells(name.partition("/")[2], figures[name]) for name in names)
-        yield geometric_means(title, [figures[name] for name in names])
-    yield geometric_means("all", list(figures.values()))
+    design = {name: measure(read(name)) for name in DESIGN}
+    yield from starmap(cells, design.items())
+    yield geometric_means("used in design", design.values())
+
+    # After the close this set has a few prints an hour, and its empty windows reward any low forecast.
+    ticks = pl.DataFrame(read("ibm-1999")).filter(pl.col("ts") // 10**9 % 86_400 < NEW_YORK_CLOSE)
+    design["ibm-1999"] = measure(columns(ticks))
+    yield cells("ibm-1999, until the close", design["ibm-1999"])
+    yield geometric_means("used in design, until the close", design.values())
+
+    fresh = {name: measure(ticks) for name, ticks in held_out()}
+    yield from starmap(cells, fresh.items())
+    yield geometric_means("held out", fresh.values())
+
+
+def ranges(name: str, rows: Sequence[list[float]]) -> list[str]:
+    return [name, *(f"{min(each):.2f} to {max(each):.2f}" for each in list(zip(*rows, strict=True))[:-1])]
 
 
 def simulated_rows() -> Iterator[list[str]]:
     for name, market in MARKETS.items():
-        ticks = trade(market)
-        yield cells(name, measure(ticks))
+        runs = [trade(market, seed) for seed in SEEDS]
+        yield ranges(name, [measure(ticks) for ticks in runs])
         if market.jump:
-            yield cells(f"{name}, but for the windows that hold it", measure(ticks, event_time(market)))
+            others = [measure(ticks, event_time(market)) for ticks in runs]
+            yield ranges(f"{name}, but for the windows that hold it", others)
 
 
-def cost_rows() -> Iterator[list[str]]:
-    settings = load_settings(models={"fm": {}, "value": {}})
-    Engine(settings).process(read(DESIGN[-1]))
+def default_set_rows() -> Iterator[list[str]]:
+    """Compare the default models with and without this one."""
+    settings = load_settings()
+    others = replace(
+        settings, models={name: each for name, each in settings.models.items() if name != "value"}
+    )
+    Engine(settings).process(read("btc-2020"))  # loads the kernels
     for name in DESIGN:
-        ticks = read(name)
-        seconds = Engine(settings, timer=time.process_time).process(ticks).model_seconds
-        cost = 1e6 * seconds["value"] / len(ticks["ts"])
-        yield [name.partition("/")[2], f"{cost:.1f}", f"{seconds['value'] / seconds['fm']:.2f}"]
+        ticks = read(name, count=BLENDED_TRADES)
+        result, without = (
+            Engine(each, timer=time.process_time).process(ticks) for each in (settings, others)
+        )
+        run = result.runs[-1]
+        change = run.sheet.log_score[-1, 0] / without.runs[-1].sheet.log_score[-1, 0] - 1
+        last = run.estimates()[-1].models
+        gain = (last["value"].log_evidence - last["fm"].log_evidence) / len(ticks["ts"])
+        cost = 1e6 * result.model_seconds["value"] / len(ticks["ts"])
+        yield [name, f"{change:+.2%}", f"{gain:+.3f}", f"{cost:.1f}"]
 
 
 def main() -> None:
     print_section("Real trades; the bold rows are geometric means", HEADINGS, real_rows())
-    print_section("Simulated markets", HEADINGS, simulated_rows())
-    print_section("CPU time of the value model", ("trades", "µs a trade", "over fm's"), cost_rows())
+    print_section(f"Simulated markets, over {len(SEEDS)} seeds", HEADINGS[:-1], simulated_rows())
+    headings = ("trades", "change in the blend's log loss", "log Bayes factor over fm, a trade", "µs a trade")
+    print_section("In the default set", headings, default_set_rows())
 
 
 if __name__ == "__main__":

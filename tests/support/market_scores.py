@@ -1,8 +1,10 @@
 """The published value and volatility against what a desk would use instead. docs/value.md has the method."""
 
 from itertools import pairwise, product
+from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import minimize
 from scipy.signal import lfilter
 
 from replay.running.columns import gather_columns
@@ -12,6 +14,8 @@ UNSCORED, SHORTEST_SESSION, AHEAD = 1000, 200, 50  # trades
 QUOTES = ("bid", "ask", "bid_size", "ask_size")
 _SPANS = (10, 15, 20, 30, 45, 65, 100, 150, 220, 330, 500)
 _EWMA_STEPS, _EWMA_HALF_LIVES = (15, 10, 5), (600, 60, 180, 1800, 7200)  # seconds
+_FEWEST_WINDOWS = 40
+_LATER, _LONGEST_WAIT = np.array([30, 120, 480, 1920]), 600  # seconds
 _FLOOR = 0.02  # of the mean, for a variance whose log is taken
 
 
@@ -108,11 +112,23 @@ def _ewma_rates(ticks, seconds, origins):
     return np.column_stack(columns)
 
 
-def against_the_ewma(ticks, found, horizon, without=None):
-    """Return the forecast's QLIKE loss over that of whichever EWMA has so far had the least.
+class Windows(NamedTuple):
+    """One for each minute that is scored."""
 
-    `without` is a nanosecond: windows whose variance depends on the next trade after it are left out.
-    """
+    before: np.ndarray  # the last trade before it
+    after: np.ndarray  # the first trade on which its variance does not depend
+    followed: np.ndarray  # its variance
+    ewma: np.ndarray  # the forecast of whichever EWMA had so far had the least loss
+
+    def loss_over_ewma(self, forecasts):
+        least = np.maximum(self.followed, _FLOOR * self.followed.mean())
+        both = np.array([forecasts, self.ewma])
+        ours, theirs = (self.followed / both + np.log(both / least) - 1).sum(axis=1)
+        return ours / theirs
+
+
+def windows(ticks, horizon, without=None):
+    """`without` is a nanosecond: windows whose variance depends on the next trade after it are left out."""
     seconds, (by_trade, span) = (ticks["ts"] - ticks["ts"][0]) / 1e9, _variance_by_trade(ticks)
     starts = [np.arange(seconds[day][0] + 300, seconds[day][-1] - horizon, 60) for day in sessions(ticks)]
     origins = np.concatenate(starts)
@@ -132,10 +148,30 @@ def against_the_ewma(ticks, found, horizon, without=None):
     if without is not None:
         event = np.searchsorted(ticks["ts"], without)
         scored &= (event <= before) | (last + span <= event)
-    followed, forecasts = (
-        followed[scored],
-        np.array([found[f"volatility[{horizon}]"][before] ** 2, ewma])[:, scored],
-    )
-    least = np.maximum(followed, _FLOOR * followed.mean())
-    ours, theirs = (followed / forecasts + np.log(forecasts / least) - 1).sum(axis=1)
-    return ours / theirs
+    return Windows(before[scored], (last + span)[scored], followed[scored], ewma[scored])
+
+
+def against_the_ewma(ticks, found, horizon, without=None):
+    """Return the forecast's QLIKE loss over the EWMA's, or NaN if the windows are too few."""
+    scored = windows(ticks, horizon, without)
+    if len(scored.before) < _FEWEST_WINDOWS:
+        return np.nan
+    return scored.loss_over_ewma(found[f"volatility[{horizon}]"][scored.before] ** 2)
+
+
+def with_hindsight(ticks, found, horizon, without=None):
+    """As `against_the_ewma`, for a cheat that sees everything but the window itself.
+
+    It corrects our forecast by the variance that came after the window, with the weights that prove best.
+    """
+    scored, shares = windows(ticks, horizon, without), np.nan_to_num(_variance_by_trade(ticks)[0])
+    if len(scored.before) < _FEWEST_WINDOWS:
+        return np.nan
+    clock = np.cumsum(np.diff(ticks["ts"], prepend=ticks["ts"][0]).clip(max=_LONGEST_WAIT * 10**9)) / 1e9
+    total, starts = np.cumsum(shares), clock.take(scored.after, mode="clip")
+    later = np.interp(starts + _LATER[:, None], clock, total) - total.take(scored.after, mode="clip")
+    later = np.maximum(later, _FLOOR * later.mean(axis=1, keepdims=True))
+    ours = found[f"volatility[{horizon}]"][scored.before] ** 2
+    logs = np.log([ours, *later])
+    inputs = np.vstack([np.ones(len(ours)), logs - logs.mean(axis=1, keepdims=True)])
+    return minimize(lambda by: scored.loss_over_ewma(ours * np.exp(by @ inputs)), np.zeros(len(inputs))).fun
