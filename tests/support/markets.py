@@ -22,7 +22,6 @@ class Market(NamedTuple):
     persistence: float = 0.7  # of the side
     jump: float = 0.0
     halt: int = 0  # seconds
-    daily_burst: float = 1.0  # multiplies the volatility in the quarter of an hour from 12:00 in New York
 
 
 MARKETS = {
@@ -33,7 +32,6 @@ MARKETS = {
     "jump": Market(jump=100),
     "halt": Market(jump=40, halt=1800),
 }
-BURST = slice(9000, 9900)
 
 
 def trade(market, seed=0):
@@ -45,7 +43,6 @@ def trade(market, seed=0):
         mood = lfilter([np.sqrt(1 - 0.9993**2)], [1, -0.9993], generator.normal(size=2 * SESSION))[SESSION:]
         pace = day_shape * np.exp(0.35 * mood)
         steps = market.volatility * pace * generator.normal(size=SESSION)
-        steps[BURST] *= market.daily_burst
         orders = generator.poisson(market.orders * pace)
         if day == market.days - 1:
             steps[EVENT] += market.jump

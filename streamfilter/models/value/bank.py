@@ -40,7 +40,7 @@ GAP_RATE, TYPICAL_RATE, _SCALE_RATE = 0.02, 0.01, 0.02  # at which the averages 
 LARGEST_COUNTED = 4.0  # typical moves; a jump must not widen the spread
 _FIRST_SCALE, _LEAST_SCALE, _MOST_SCALE = 0.5, 0.1, 3.0  # in typical moves
 _LEAST_CHANCE = 1e-30  # so that no price is impossible
-_QUOTE_ROUNDING = 0.125  # ticks squared, since the quotes lie on the grid and the value does not
+_QUOTE_ROUNDING = 1 / 12  # ticks squared, since the quotes lie on the grid and the value does not
 
 _PER_CELL = {"cell": CELLS}
 FIELDS: Fields = {
@@ -179,13 +179,14 @@ def _weigh_cells(bank: Struct) -> float:
 def locate_middle(bank: Struct) -> tuple[float, float]:
     """Return the mean and variance of the ticks from the last price up to the middle of the market.
 
-    The far quote has not yet followed the last move's impact. The variance also allows for quotes that are
-    a step ahead of the trades, or behind them.
+    The far quote has not yet followed the last move's impact. The variance also allows for a spread that
+    varies: by the part of a step that comes with the trade, or by all of it where orders walk the book.
     """
     mean = square = 0.0
     for cell in range(CELLS):
-        impact, step = IMPACT[cell] * bank.typical_move, bank.scale[cell] * bank.typical_move
-        distance = half_spread(bank, cell) + impact
+        step = bank.scale[cell] * bank.typical_move
+        distance = half_spread(bank, cell) + IMPACT[cell] * bank.typical_move
+        in_spread = 1.0 if IMPACT[cell] else TRADE_CLOCK[cell]
         mean += bank.weights[cell] * distance * (1 - 2 * bank.at_ask[cell])
-        square += bank.weights[cell] * (distance * distance + impact * impact + step * step)
+        square += bank.weights[cell] * (distance * distance + in_spread * step * step)
     return mean, square - mean * mean + _QUOTE_ROUNDING

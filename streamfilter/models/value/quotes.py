@@ -23,10 +23,13 @@ _DISCOUNT = 1 - 1 / _HORIZON
 _LARGEST_CHANGE = 10.0  # typical moves; a jump of the mid must not swing the regression
 # A quote is absurd if it is further from the trade than both of these.
 _FARTHEST_MOVES, _FARTHEST_SHARE = 50.0, 0.01
+# Quotes have frozen, or come late, if most recent orders began more than so many typical moves outside them.
+_MISS, _MISS_RATE = 2.0, 0.2
 
 _PER_SIGN = {"sign": SIGNS}
 FIELDS: Fields = {
     "last_mid": float,  # 0 until the session has had one
+    "missed": float,  # the share of recent orders that began outside the quotes
     "count": float,
     "squared_changes": float,
     "trace": _PER_SIGN,
@@ -49,6 +52,17 @@ def are_usable(quotes: Floats, price: float, typical_move: float) -> bool:
     """Whether there are both quotes, in order and near the trade. All are in the units of the price."""
     reach = max(_FARTHEST_MOVES * typical_move, _FARTHEST_SHARE * price)
     return bool(max(price - reach, 0.0) < quotes[0] <= quotes[1] < price + reach)
+
+
+@subroutine
+def keep_up(book: Struct, quotes: Floats, price: float, typical_move: float, begins_order: bool) -> bool:
+    """Whether the quotes follow the trades. The later prints of an order may walk far past sound quotes."""
+    if begins_order:
+        missed = max(quotes[0] - price, price - quotes[1]) > _MISS * typical_move
+        book.missed += _MISS_RATE * (missed - book.missed)
+    if book.missed > 0.5:
+        book.last_mid = 0.0  # their catching up is no move to learn from
+    return bool(book.missed <= 0.5)
 
 
 @subroutine

@@ -69,8 +69,18 @@ def _share(weighted_sum: float, width: int) -> float:
 
 @inline
 def usual_move(move: float, typical_move: float) -> float:
-    """Return the size of a move, with a jump cut down."""
-    return min(abs(move), _USUAL_MOVES * typical_move)
+    """Return a move, with a jump cut down."""
+    return min(max(move, -_USUAL_MOVES * typical_move), _USUAL_MOVES * typical_move)
+
+
+@inline
+def quick_share(realised: Struct, typical_move: float) -> float:
+    """Return the last move's share by the narrowest triangle, which keeps some noise but hardly lags."""
+    weighted_sum = 0.0
+    for lag, weight in enumerate((1, 2, 1)):
+        move = realised.recent_moves[(realised.moves - 1 - lag) % _MOVES_KEPT]
+        weighted_sum += weight * usual_move(move, typical_move)
+    return _share(weighted_sum, 2)
 
 
 @inline

@@ -3,11 +3,23 @@
 import math
 
 from streamfilter.models.valuation import FIRST_VOLATILITY, INTEGRATED_VARIANCE, VALUE_MEAN, VALUE_SD
-from streamfilter.models.value.activity import add_trade, counted_wait, pass_time
+from streamfilter.models.value.activity import (
+    add_trade,
+    begin_session,
+    counted_wait,
+    pass_time,
+    write_features,
+)
 from streamfilter.models.value.bank import locate_middle, observe_move, observe_repeat, open_session
 from streamfilter.models.value.forecast import forecast
-from streamfilter.models.value.quotes import are_usable, value_from_quotes
-from streamfilter.models.value.realised import measure_move, measure_trade, unmeasured_trades, usual_move
+from streamfilter.models.value.quotes import are_usable, keep_up, value_from_quotes
+from streamfilter.models.value.realised import (
+    measure_move,
+    measure_trade,
+    quick_share,
+    unmeasured_trades,
+    usual_move,
+)
 from streamfilter.models.value.records import Records, Struct
 from streamfilter.models.value.repeats import IN_BURST, count_trade, kind_of_wait, repeat_chance
 from streamfilter.models.value.volatility import drop_open_windows, fill_windows, open_windows, volatility
@@ -66,7 +78,10 @@ def filter_value(
         offset, variance = locate_middle(bank)
         price, typical_move = levels[row] * tick_size, bank.typical_move * tick_size
         mean, variance = price + offset * tick_size, variance * tick_size**2
-        quoted = are_usable(quotes[row], price, typical_move)
+        begins_order = kind_of_wait(waits[row], bank.mean_gap) != IN_BURST
+        quoted = are_usable(quotes[row], price, typical_move) and keep_up(
+            book, quotes[row], price, typical_move, begins_order
+        )
         if quoted:
             mean, variance = value_from_quotes(book, quotes[row], price, mean, typical_move, kept)
             variance = max(variance, tick_size**2 / 12)  # locked quotes are not certainty
@@ -90,7 +105,8 @@ def _close_session(
 ) -> None:
     for horizon in range(len(forecasters)):
         drop_open_windows(forecasters[horizon], activity.clock)
-    activity.clock, activity.session_age = activity.clock + _BETWEEN_SESSIONS, 0.0
+    activity.clock += _BETWEEN_SESSIONS
+    begin_session(activity)
     # The price rests after the close. Otherwise the last trades would share the next opening's variance.
     for _ in range(unmeasured_trades(realised)):
         _fill_windows(realised, forecasters, 0.0, activity.clock, typical_move, tick_size)
@@ -126,8 +142,10 @@ def follow_variance(
             pass_time(activity, wait)
 
         share = measure_move(realised, change, typical_move, tick_size) if change else 0.0
-        distance = usual_move(change, typical_move)
-        add_trade(activity, distance * tick_size, share * tick_size**2, times_of_day[row], realised.moves)
+        quick = quick_share(realised, typical_move) if change else 0.0
+        move = usual_move(change, typical_move)
+        add_trade(activity, move * tick_size, quick * tick_size**2, share * tick_size**2)
+        write_features(activity, times_of_day[row], realised.moves, typical_move * tick_size)
         valuation[row, INTEGRATED_VARIANCE] = realised.integrated if realised.moves else math.nan
 
         _fill_windows(realised, forecasters, change, activity.clock, typical_move, tick_size)

@@ -11,7 +11,7 @@ from streamfilter.models.value.model import ValueModel
 from streamfilter.models.value.simulation import EXAMPLE, simulate
 from streamfilter.tape.synthetic import Market
 
-_STATE_BYTES = 2**16  # with two horizons; each adds 20 kB
+_STATE_BYTES = 90_000  # with two horizons; each adds 33 kB
 
 
 class ValueSettings(ModelSettings, frozen=True, kw_only=True):

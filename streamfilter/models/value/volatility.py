@@ -1,10 +1,10 @@
 """The forecast of the value's variance over one horizon.
 
-    variance = horizon × slowest variance rate × exp(coefficients · features) × factor for the time of day
+    variance = horizon × usual pace × slowest rate × exp(coefficients · features) × time of day's factor
 
 A subscriber may read the last message at any moment. So *windows* open at even steps of the clock, each with
 the features of the trade before. Once a window's variance is known, a gamma regression learns from it by
-Laplace's approximation, and so does the gamma posterior of the factor for its quarter of an hour.
+Laplace's approximation, and so does the pattern of the day.
 """
 
 from __future__ import annotations
@@ -14,23 +14,32 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from streamfilter.models.value.activity import FEATURE_COUNT, FEATURES, HALF_LIVES, SLOTS
+from streamfilter.models.value import daily
+from streamfilter.models.value.activity import FEATURE_COUNT, FEATURES, HALF_LIVES, usual_pace
+from streamfilter.models.value.daily import SLOTS, add_window, daily_effect, slot_of
 from streamfilter.models.value.records import Fields, Records, Struct, record_type
 from streamfilter.numerics.compile import Floats, inline, subroutine
 
 # The prior means at a horizon of a minute, rounded from a fit to shares, futures and Bitcoin together.
-_PRIOR_INTERCEPT, _PRIOR_OPENINGS = -0.03, (0.3, -0.2)
-_PRIOR_RATES = ((0.03, 0.25, 0.45, 0.25), (-0.03, 0.13, 0.4, 0.53), (0.02, 0.05, 0.2, 0.21))
+_PRIOR_BY_HALF_LIFE = (
+    (0.03, 0.08, 0.04, 0.15),  # trades
+    (0.02, 0.08, 0.16, 0.18),  # distance
+    (0.01, 0.05, 0.26, 0.19),  # quick variance
+    (-0.03, 0.09, 0.23, 0.18),  # variance
+    (0.02, 0.06, 0.08, -0.02),  # trend
+)
+_PRIOR_OTHERS = {"near_extreme": 0.13, "opening_600": -0.06, "opening_3600": -0.07}  # the rest are 0
 _RELEVANCE = 4.0  # half-lives of horizon at which a rate's prior mean has halved
-_PRIOR_VARIANCE = 0.25**2
+# Markets differ most in their level and in their lulls. Some go to sleep, and some take larger steps.
+_PRIOR_SDS = {"intercept": 0.25, "lull_60": 0.5, "lull_360": 0.5, "opening_600": 0.25, "opening_3600": 0.25}
+_PRIOR_VARIANCES = np.array([_PRIOR_SDS.get(name, 0.08) for name in FEATURES]) ** 2
+_CLUSTERING_SD = 0.3  # of a factor on all the prior means, since volatility clusters more in some markets
 _RELAXATION = 1e-6  # a second, of the covariance towards the prior's, so that learning never stops
-_SLOT_PRIOR = 5.0  # the shape of a factor's gamma prior, whose mean is 1
-_DAYS_REMEMBERED = 20
 _FIRST_DISPERSION, _FIRST_WINDOWS, _MOST_WINDOWS = 2.0, 5.0, 200.0
 _LEAST_DISPERSION = 0.02
-_LARGEST_SURPRISE = 6.0  # sds; a jump says little of the next window
+_LARGEST_SURPRISE = 10.0  # sds; a jump says little of the next window
 _LARGEST_EXPONENT = 15.0
-_OVERLAP = 4  # windows that are open at any time
+_OVERLAP = 2  # windows that are open at any time
 _QUEUE = 96  # windows that can wait for their variance; more are not learned from
 
 _PER_WINDOW = {"window": _QUEUE}
@@ -39,11 +48,7 @@ FIELDS: Fields = {
     "covariance": {"feature": FEATURES, "other": FEATURES},
     "dispersion": float,  # the variance of a window's variance over its forecast
     "windows_seen": float,
-    "slot_ratios": {"slot": SLOTS + 1},
-    "slot_windows": {"slot": SLOTS + 1},
-    "visited_slot": range(SLOTS + 1),
-    "visit_ratios": float,
-    "visit_windows": float,
+    **daily.FIELDS,
     "oldest": range(_QUEUE),
     "waiting": range(_QUEUE + 1),
     "first_trade": _PER_WINDOW,
@@ -60,12 +65,21 @@ FORECASTER = record_type({**FIELDS, "horizon": float, "gain": {"feature": FEATUR
 def new_forecasters(horizons: Sequence[int]) -> Records:
     """Return the prior for each horizon."""
     forecasters, reach = np.zeros(len(horizons), FORECASTER), _RELEVANCE * np.array(HALF_LIVES[:-1])
-    for index, horizon in enumerate(horizons):
-        rates = np.array(_PRIOR_RATES) * (reach + 60) / (reach + horizon)
-        forecasters["coefficients"][index] = [_PRIOR_INTERCEPT, *rates.ravel(), *_PRIOR_OPENINGS]
-    forecasters["horizon"], forecasters["covariance"] = horizons, _PRIOR_VARIANCE * np.eye(FEATURE_COUNT)
+    forecasters["coefficients"] = [_PRIOR_OTHERS.get(name, 0.0) for name in FEATURES]
+    for coefficients, horizon in zip(forecasters["coefficients"], horizons, strict=True):
+        by_half_life = np.array(_PRIOR_BY_HALF_LIFE) * (reach + 60) / (reach + horizon)
+        coefficients[1 : 1 + by_half_life.size] = by_half_life.ravel()
+    shared = _CLUSTERING_SD * forecasters["coefficients"]
+    forecasters["covariance"] = np.diag(_PRIOR_VARIANCES) + shared[:, :, None] * shared[:, None, :]
+    forecasters["horizon"] = horizons
     forecasters["dispersion"], forecasters["windows_seen"] = _FIRST_DISPERSION, _FIRST_WINDOWS
+    daily.start_pattern(forecasters)
     return forecasters
+
+
+@inline
+def _baseline(forecaster: Struct, activity: Struct) -> float:
+    return float(forecaster.horizon * usual_pace(activity, forecaster.horizon) * activity.variance_rate)
 
 
 @inline
@@ -76,19 +90,14 @@ def _regression(forecaster: Struct, features: Floats) -> float:
     return math.exp(min(max(exponent, -_LARGEST_EXPONENT), _LARGEST_EXPONENT))
 
 
-@inline
-def _time_of_day_factor(forecaster: Struct, slot: int) -> float:
-    prior = _SLOT_PRIOR * forecaster.dispersion
-    return float((prior + forecaster.slot_ratios[slot]) / (prior + forecaster.slot_windows[slot]))
-
-
 @subroutine
 def volatility(forecaster: Struct, activity: Struct) -> float:
     """Return the sd of the value's change over the horizon, or NaN."""
     if not activity.variance_rate > 0:
         return math.nan
-    rate = activity.variance_rate * _regression(forecaster, activity.features)
-    return math.sqrt(forecaster.horizon * rate * _time_of_day_factor(forecaster, activity.slot))
+    variance = _baseline(forecaster, activity) * _regression(forecaster, activity.features)
+    slot = slot_of(activity.time_of_day, forecaster.horizon)
+    return math.sqrt(variance * math.exp(daily_effect(forecaster, slot)))
 
 
 @subroutine
@@ -111,8 +120,9 @@ def _open(forecaster: Struct, activity: Struct, first_trade: int, end: float, co
         window = (forecaster.oldest + forecaster.waiting) % _QUEUE
         forecaster.waiting += 1
         forecaster.first_trade[window], forecaster.end[window] = first_trade, end
-        forecaster.weight[window], forecaster.slot[window] = count / _OVERLAP, activity.slot
-        forecaster.baseline[window] = forecaster.horizon * activity.variance_rate
+        forecaster.weight[window] = count / _OVERLAP
+        forecaster.slot[window] = slot_of(activity.time_of_day, forecaster.horizon)
+        forecaster.baseline[window] = _baseline(forecaster, activity)
         forecaster.variance[window] = 0.0
         for feature in range(FEATURE_COUNT):
             forecaster.features[window, feature] = activity.features[feature]
@@ -147,31 +157,19 @@ def fill_windows(forecaster: Struct, trade: int, time: float, variance: float) -
 def _learn(forecaster: Struct, window: int) -> None:
     features, weight = forecaster.features[window], forecaster.weight[window]
     slot = int(forecaster.slot[window]) % (SLOTS + 1)
-    if slot != forecaster.visited_slot:
-        _leave_slot(forecaster, slot)
-    factor = _time_of_day_factor(forecaster, slot)
-    expected = forecaster.baseline[window] * _regression(forecaster, features) * factor
+    factor = math.exp(daily_effect(forecaster, slot))
+    expected = forecaster.baseline[window] * _regression(forecaster, features)
     ratio = forecaster.variance[window] / expected if expected > 0 else 1.0
-    ratio = min(ratio, 1 + _LARGEST_SURPRISE * math.sqrt(forecaster.dispersion))
+    largest = 1 + _LARGEST_SURPRISE * math.sqrt(forecaster.dispersion)
+    add_window(forecaster, slot, min(ratio, largest * max(factor, 1.0)), weight)
+    ratio = min(ratio / factor, largest)
 
     forecaster.windows_seen = min(forecaster.windows_seen + weight, _MOST_WINDOWS)
     change = min(weight / forecaster.windows_seen, 0.5) * ((ratio - 1) ** 2 - forecaster.dispersion)
     forecaster.dispersion = max(forecaster.dispersion + change, _LEAST_DISPERSION)
 
-    forecaster.visit_ratios += weight * ratio * factor
-    forecaster.visit_windows += weight
     relaxed = _RELAXATION * weight * forecaster.horizon
     _update_regression(forecaster, features, ratio, weight / forecaster.dispersion, relaxed)
-
-
-@subroutine
-def _leave_slot(forecaster: Struct, next_slot: int) -> None:
-    """Add a visit to its slot only once it is over, so that a factor tells of earlier days alone."""
-    slot, kept = forecaster.visited_slot, 1 - 1 / _DAYS_REMEMBERED
-    if slot < SLOTS:
-        forecaster.slot_ratios[slot] = kept * forecaster.slot_ratios[slot] + forecaster.visit_ratios
-        forecaster.slot_windows[slot] = kept * forecaster.slot_windows[slot] + forecaster.visit_windows
-    forecaster.visited_slot, forecaster.visit_ratios, forecaster.visit_windows = next_slot, 0.0, 0.0
 
 
 @subroutine
@@ -194,4 +192,4 @@ def _update_regression(
         for other in range(feature + 1):
             narrowed = covariance[feature, other] - narrowing * gain[feature] * gain[other]
             covariance[feature, other] = covariance[other, feature] = (1 - relaxed) * narrowed
-        covariance[feature, feature] += relaxed * _PRIOR_VARIANCE
+        covariance[feature, feature] += relaxed * _PRIOR_VARIANCES[feature]

@@ -79,3 +79,16 @@ def test_quotes_that_are_absent_crossed_or_absurd_are_passed_over(bid, ask):
     np.testing.assert_array_equal(
         *(scores.estimates(ticks, quoted)["value.mean"] for quoted in (True, False))
     )
+
+
+@pytest.mark.parametrize("fault", ["frozen", "late"])
+def test_quotes_that_the_trades_have_left_are_passed_over_until_they_catch_up(fault):
+    ticks, rows = part(trade(Market(days=1)), 0, 3000), np.arange(3000)
+    mid = (ticks["bid"] + ticks["ask"]) / 2
+    shown = np.where(
+        rows < 2500, np.minimum(rows, 1000) if fault == "frozen" else np.maximum(rows - 500, 0), rows
+    )
+    found = scores.estimates(ticks | {name: ticks[name][shown] for name in scores.QUOTES}, quoted=True)
+    ours, theirs = ((each - mid)[1000:2500] for each in (found["value.mean"], mid[shown]))
+    assert ours @ ours < 0.1 * (theirs @ theirs)
+    assert np.all(found["value.mean"][2520:] != scores.estimates(ticks)["value.mean"][2520:])

@@ -6,8 +6,10 @@ import pytest
 from streamfilter import Engine, load_settings
 from streamfilter.engine.simulation import OPENING_TIME
 from tests.support import market_scores as scores
-from tests.support.markets import BURST, MARKETS, Market, event_time, trade
+from tests.support.markets import MARKETS, event_time, trade
 from tests.support.streams import part
+
+BURST = slice(9000, 9900)  # seconds after the opening
 
 
 def walk(seconds, volatility, noise):
@@ -42,13 +44,49 @@ def test_it_beats_an_ewma_and_agrees_with_the_realised_kernel(name):
         assert scores.against_the_ewma(ticks, found, horizon, event_time(market) if market.jump else None) < 1
 
 
+def rises_before_the_burst(bursts):
+    """Return each day's factor on the forecast as its horizon reaches a burst of so many times the sd."""
+    seconds = np.arange(BURST.start - 3600, BURST.stop + 1800, 2)
+    scales = np.where((seconds >= BURST.start) & (seconds < BURST.stop), np.array(bursts)[:, None], 1)
+    cents = np.cumsum(np.random.default_rng(1).normal(0, 3 * scales))
+    ts = OPENING_TIME + (86_400 * np.arange(len(bursts))[:, None] + seconds).ravel() * 10**9
+    found = scores.estimates({"symbol": "X", "ts": ts, "price": 500 + np.rint(cents) / 100})
+    forecasts, reaching = (
+        found["volatility[60]"].reshape(scales.shape),
+        seconds.searchsorted(BURST.start - 30),
+    )
+    # Only earlier days can tell of the burst. One trade moves a forecast by some 2%.
+    return forecasts[:, reaching] / forecasts[:, reaching - 1]
+
+
 def test_the_time_of_day_is_learned():
-    ticks = trade(Market(days=12, daily_burst=3), seed=1)
-    forecasts = scores.estimates(ticks)["volatility[60]"]
-    starts = np.searchsorted(ticks["ts"], OPENING_TIME + (86_400 * np.arange(12) + BURST.start) * 10**9)
-    # One trade cannot show that the burst has begun. Only earlier days can.
-    rise = forecasts[starts] / forecasts[starts - 1]
-    assert rise[0] < 1.15 < rise[-4:].min()
+    rises = rises_before_the_burst([4] * 10)
+    assert rises[0] < 1.15 < rises[-4:].min()
+
+
+def test_one_days_news_is_not_taken_for_a_pattern():
+    assert rises_before_the_burst([10, 1, 1, 1, 10, 1]).max() < 1.15
+
+
+def test_a_daily_calm_is_learned_and_one_ordinary_day_ends_it():
+    *_, calm, after = rises_before_the_burst([0.02] * 10 + [1, 1])
+    assert calm < 0.85 < after
+
+
+def test_a_market_that_sleeps_after_its_close_is_told_from_one_that_moves_on():
+    """In both, a trade comes every two seconds for an hour, and then every five minutes for three hours."""
+    seconds = np.r_[0:3600:2, 3600:14_400:300]
+    ts = OPENING_TIME + (86_400 * np.arange(8)[:, None] + seconds).ravel() * 10**9
+    draws, forecasts = np.random.default_rng(1).normal(size=(8, len(seconds))), []
+    for step in (0, 15):
+        cents = np.cumsum(draws * np.where(seconds < 3600, 3, step))
+        found = scores.estimates({"symbol": "X", "ts": ts, "price": 500 + np.rint(cents) / 100})
+        forecasts.append(100 * np.median(found["volatility[60]"][-20:]))
+        # Either way, the next day opens as a busy one.
+        assert 100 * found["volatility[60]"][-len(seconds)] > 0.5 * 3 * 30**0.5
+    asleep, moving = forecasts
+    assert asleep < 0.2 * moving
+    assert moving == pytest.approx(15 * (60 / 300) ** 0.5, rel=0.5)  # a few hundred trades inform it
 
 
 def test_a_new_tick_size_leaves_the_units_alone():
