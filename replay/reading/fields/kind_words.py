@@ -30,6 +30,15 @@ AMBIGUOUS = {
     **dict.fromkeys(("open", "close", "high", "low", "mid", "vwap", "index", "mark", "bar"), Kind.OTHER),
     **dict.fromkeys(("order", "add", "modify", "received", "book", "status", "halt"), Kind.OTHER),
 }
+# One of those words proves nothing, but a column that has all of one of these sets gives the kind.
+_TELLING = (
+    {"high", "low", "open"},
+    {"high", "low", "close"},
+    {"add", "modify"},
+    {"bid", "ask"},
+    {"bid", "offer"},
+)
+_NAMES_SIDE = re.compile("side|bid|ask|aggress|taker|maker|init|direction|hit|^at$|location")
 # Beside T for a trade. A alone is more likely an added order.
 INITIALS = {"t": Kind.TRADE, "q": Kind.QUOTE}
 BOOK_INITIALS = {"b": Kind.BID, "a": Kind.ASK}
@@ -58,6 +67,11 @@ def plain_kind(text: str) -> Kind | None:
     return next(
         (kind for kind, each in _PLAIN.items() if re.fullmatch(_QUALIFIED.format(each), joined)), None
     )
+
+
+def are_kinds(values: set[str], name: str) -> bool:
+    """Whether a column's words show that it gives the kind of row, though its name does not."""
+    return not _NAMES_SIDE.search(name) and any(each <= values for each in _TELLING)
 
 
 def is_denial(text: str) -> bool:

@@ -15,7 +15,7 @@ from replay.reading.fields import kind_words
 from replay.reading.fields.kind_words import mentions_trade, plain_kind, withdrawal, words_in
 from replay.reading.numbers import ABSENT
 from replay.reading.options import ReadOptions
-from replay.reading.tables import TRUTHS, Table, as_text, code, distinct, mapped
+from replay.reading.tables import TRUTHS, Table, as_text, code, distinct, mapped, words
 from replay.reading.vendors import CLEAN, Layout
 from streamfilter.errors import InputError
 from streamfilter.feeds import Kind
@@ -100,6 +100,8 @@ class Kinds:
             name, cells = table.name(column), table.sample[column]
             is_chosen = column == roles.get("event") and "event" in layout.chosen
             is_named = is_chosen or (by_name and bool(NAMES_KIND.fullmatch(plain(name))))
+            if by_name and not is_named and "id" not in roles and column not in roles.values():
+                is_named = _may_hold_words(cells) and kind_words.are_kinds(words(cells), plain(name))
             flag = _flag("cancelled" if column == roles.get("cancelled") else name)
             if column in self._fixed:
                 continue

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 
 import polars as pl
 
+from replay.reading.columns import plain
 from replay.reading.numbers import ABSENT, Numbers
 from replay.reading.tables import TRUTHS, Table, code, mapped, words
 from replay.reading.vendors import TABLE, Layout
@@ -18,6 +20,9 @@ _RESTING = {"bid": "buy", "ask": "sell", "offer": "sell"}
 _BOOK_SIDES = {"a", "bid", "ask", "offer"}
 _NO_SIDE = {*ABSENT, "0", "n", "u", "unknown", "noaggressor"}
 _FEWEST_REVERSALS = 40
+_OF_ORDERS = re.compile(
+    "(?:book|price)?(?:level|depth)|(?:remaining|leaves)(?:size|qty|quantity|volume|amount)?"
+)
 
 
 def often_zero(sizes: pl.Series) -> bool:
@@ -33,10 +38,17 @@ def doubt(table: Table, trades: pl.DataFrame, layout: Layout, numbers: Numbers) 
         return None
     sizes = numbers.floats(trades[layout.roles["size"]]) if "size" in layout.roles else pl.Series([1])
     is_book = (sizes == 0).any() if used & _BOOK_SIDES else layout.feed is TABLE and often_zero(sizes)
-    if is_book and "id" not in layout.roles and not layout.chosen & {"side", "size"}:
+    signs = ["some of size 0"] if is_book else []
+    if layout.feed is TABLE and trades.height == table.sample.height:
+        signs += [
+            table.label(each)
+            for each in layout.unused(table)
+            if _OF_ORDERS.fullmatch(plain(table.name(each)))
+        ]
+    if signs and "size" in layout.roles and "id" not in layout.roles and not layout.chosen & {"side", "size"}:
         keep = layout.advice(f"size={table.reference(layout.roles['size'])}")
         raise InputError(
-            f"rows with a {table.label(column)}, some of size 0, are usually updates of an order book; "
+            f"rows with {table.label(column)} and {signs[0]} are usually orders or updates of an order book; "
             f"if they are trades, pass {keep}"
         )
     if used & {"buy", "sell"}:

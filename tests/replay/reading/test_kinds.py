@@ -31,6 +31,9 @@ def kept(result):
         ("type", ["spot", "spot"], [0, 1]),
         ("phase", ["open", "continuous", "close"], [0, 1, 2]),
         ("remark", ["Regular Trade", "Intermarket Sweep"], [0, 1]),
+        ("zz", ["Px", "High", "Low", "Open", "Px"], [0, 4]),
+        ("confidence", ["high", "low", "medium"], [0, 1, 2]),
+        ("ask_bid", ["ASK", "BID"], [0, 1]),
         ("is_trade", ["true", "false", "true"], [0, 2]),
     ],
 )
@@ -77,6 +80,20 @@ def test_many_rows_of_size_zero_are_no_trades(read, follow, file):
     assert kept(read(file(kinds("size", 0, 0, 0)))) == [0, 1, 2]
     book = file(kinds("side,size", *(f"buy,{size}" for size in sizes)))
     assert kept(follow(book, "--columns size=size")) == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("values", [("BID", "ASK"), ("add", "modify")])
+def test_the_words_of_a_book_are_known_under_any_name(read, file, values):
+    path = file(kinds("zz", *values))
+    with pytest.raises(InputError, match=r"no trades.*--trade-kinds"):
+        read(path)
+    assert kept(read(path, trade_kinds=",".join(values))) == [0, 1]
+
+
+@pytest.mark.parametrize("name", ["level", "remaining_size"])
+def test_a_column_that_only_orders_have_is_refused(follow, file, name):
+    path = file(kinds(f"side,size,{name}", "buy,5,1", "sell,7,2"))
+    assert kept(follow(path, "--columns size=size")) == [0, 1]
 
 
 def test_a_last_price_that_ignores_the_quotes_shows_a_ticker(read, follow, file):
