@@ -108,8 +108,14 @@ class Times:
         return times if getattr(column.dtype, "time_zone", None) else self._to_utc(times)
 
     def _is_numeric(self, column: pl.Series) -> bool:
-        first = self._numbers.tidy(column.drop_nulls().head(200))
-        return self._counting is not None or first.cast(pl.Float64, strict=False).count() > first.count() / 2
+        if self._counting is not None:
+            return True
+        first = column.drop_nulls().head(200)
+        # Tidying compiles large patterns, which a column of clock times need not wait for.
+        if column.dtype == pl.String and first.str.contains(":", literal=True).all():
+            return False
+        first = self._numbers.tidy(first)
+        return first.cast(pl.Float64, strict=False).count() > first.count() / 2
 
     def _numeric(self, column: pl.Series, cells: pl.DataFrame) -> pl.Series:
         if column.dtype == pl.String:
