@@ -76,8 +76,8 @@ def _symbol_view(day: Day, name: str, recording: Recording) -> View:
     faults = [fault for fault in day.summary["faults"] if fault["symbol"] == name]
     sections = [
         market.prices(recording, summary),
-        forecasts.evidence(recording, summary),
         market.volatility(recording),
+        forecasts.evidence(recording, summary),
         forecasts.calibration(recording),
         breakdown.scores_in_detail(summary),
         effects.covariate_effects(recording, summary),

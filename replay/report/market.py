@@ -59,7 +59,7 @@ def volatility(recording: Recording) -> PageSection:
     seconds = next(iter(recording.volatility), 60)
     charts = [chart for each in recording.volatility.values() if (chart := _forecast(each, seconds))]
     charts = charts or [_realised(recording, seconds)]
-    charts += [_state(recording, *key, math.sqrt(seconds)) for key in _diffusion_volatilities(recording)]
+    charts += [_diffusion(recording, model, seconds) for model, _ in _diffusion_volatilities(recording)]
     size: Size = "wide" if len(charts) == 1 else "third" if len(charts) % 3 == 0 else "half"
     title = f"Volatility, as the sd of the change in price over {seconds} s"
     return PageSection(title, [replace(chart, size=size) for chart in charts])
@@ -87,6 +87,14 @@ def _forecast(windows: VolatilityWindows, seconds: int) -> Chart | None:
     note += f" Both are scaled to {seconds} s." if scale != 1 else ""
     layout = {"yaxis": {"rangemode": "tozero"}}
     return Chart(f"Forecast for {windows.horizon} s ahead", traces, layout, note, timeline=True)
+
+
+def _diffusion(recording: Recording, model: str, seconds: int) -> Chart:
+    """Its axis starts at zero, as those of the forecasts beside it do."""
+    chart = _state(recording, model, "volatility", math.sqrt(seconds))
+    settled = chart.layout["yaxis"].get("range")
+    axis = {"range": [0, settled[1]]} if settled else {"rangemode": "tozero"}
+    return replace(chart, layout=chart.layout | {"yaxis": axis})
 
 
 def _state(recording: Recording, model: str, name: str, scale: float = 1.0) -> Chart:
