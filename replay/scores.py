@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -71,13 +72,11 @@ def score_rows(symbol: dict[str, Any]) -> list[list[str]]:
 
 
 def bar_rows(symbol: dict[str, Any]) -> list[list[str]]:
-    """Return each model of bars, and the forecast of no change over the same bars, under `BAR_HEADINGS`."""
-    entries = [
-        (name + suffix, model["bars"][key])
-        for name, model in symbol["models"].items()
-        if "bars" in model
-        for key, suffix in (("scores", ""), ("no_change_scores", " (no change)"))
-    ]
+    """Return each model of bars under `BAR_HEADINGS`, then the forecast of no change for the same bars."""
+    bars = [(name, model["bars"]) for name, model in symbol["models"].items() if "bars" in model]
+    entries = []
+    for baseline, alike in groupby(bars, lambda each: each[1]["no_change_scores"]):
+        entries += [*((name, own["scores"]) for name, own in alike), ("(no change)", baseline)]
     return [
         [name, f"{scores['forecasts']:,}", *(number(scores[key], _SCORES[key][1]) for key in _OF_BARS)]
         for name, scores in entries
