@@ -131,7 +131,7 @@ def default_set_rows() -> Iterator[list[str]]:
 def main() -> None:
     print_section("Real trades; the bold rows are geometric means", HEADINGS, real_rows())
     print_section(f"Simulated markets, over {len(SEEDS)} seeds", HEADINGS[:-1], simulated_rows())
-    headings = ("trades", "change in the blend's log loss", "log Bayes factor over fm, a trade", "µs a trade")
+    headings = ("trades", "change in the blend's log loss", "log evidence over fm's, a trade", "µs a trade")
     print_section("In the default set", headings, default_set_rows())
 
 
