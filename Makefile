@@ -42,7 +42,7 @@ BENCHMARKS ?= speed kernels fm steadiness forecasts value replay_loop convert sa
 bench: $(VENV)/.has-bench build/particles/bin/python build/numpyro/bin/python
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done
 
-STUDIES ?= accuracy fm filters osv glarma coverage calibration
+STUDIES ?= accuracy fm_accuracy fm filters osv glarma coverage calibration
 reproduce: $(VENV)/.has-test
 	set -e; for name in $(STUDIES); do $(BIN)/python -m studies.$$name; done
 

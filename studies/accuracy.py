@@ -27,6 +27,7 @@ MODELS: dict[str, dict[str, Any]] = {"ads": {"kind": "ad"}, "aop": {}, "op": {},
 _TWICE = {"particles": 256, "direction": {"particles": 256}}
 DOUBLED = {"ads": {"kind": "ad", "particles": 256}, "aop": _TWICE, "op": _TWICE, "osv": {"particles": 512}}
 PRESETS = ("mueller-czado-aop", "mueller-czado-osv")
+SPREAD_COLUMNS = ("Range", "Sd", "Stated error", "Sd / stated", "Means, sds", "Drift")
 
 
 def trades_of(name: str, count: int = TRADES) -> pl.DataFrame:
@@ -44,20 +45,23 @@ def streamed(settings: Settings, trades: pl.DataFrame) -> dict[str, Any]:
     return models
 
 
+def spread_of(runs: list[Any]) -> list[str]:
+    """Return the SPREAD_COLUMNS of one model's summaries."""
+    evidences = np.array([each["log_evidence"] for each in runs])
+    stated = math.sqrt(np.mean([each["log_evidence_error"] ** 2 for each in runs]))
+    means, sds = np.stack([moments(each, runs[0]["parameters"]) for each in runs], axis=1)
+    spread, widest = evidences.std(ddof=1), (np.ptp(means, axis=0) / np.median(sds, axis=0)).max()
+    drift = max(each["health"]["drift"] for each in runs)
+    return [f"{each:.2f}" for each in (np.ptp(evidences), spread, stated, spread / stated, widest, drift)]
+
+
 def across_seeds(name: str, count: int) -> Iterator[list[str]]:
     """Four seeds, and the first again with twice the particles."""
     trades, quiet = trades_of(name, count), {"parameters_every": count}
     configurations = [load_settings(models=MODELS, seed=seed, **quiet) for seed in SEEDS]
     runs = [streamed(each, trades) for each in (*configurations, load_settings(models=DOUBLED, **quiet))]
     for model in MODELS:
-        own = [run[model] for run in runs]
-        evidences = np.array([each["log_evidence"] for each in own])
-        stated = math.sqrt(np.mean([each["log_evidence_error"] ** 2 for each in own]))
-        means, sds = np.stack([moments(each, own[0]["parameters"]) for each in own], axis=1)
-        spread, widest = evidences.std(ddof=1), (np.ptp(means, axis=0) / np.median(sds, axis=0)).max()
-        drift = max(each["health"]["drift"] for each in own)
-        numbers = (np.ptp(evidences), spread, stated, spread / stated, widest, drift)
-        yield [name, model, *(f"{number:.2f}" for number in numbers)]
+        yield [name, model, *spread_of([run[model] for run in runs])]
 
 
 def against_fit(name: str, tables: Mapping[str, Any], label: str = "") -> Iterator[list[str]]:
@@ -91,16 +95,7 @@ def static_rows() -> Iterator[list[str]]:
 
 
 def main(parts: list[str]) -> None:
-    header = [
-        "Trades",
-        "Model",
-        "Range",
-        "Sd",
-        "Stated error",
-        "Sd / stated",
-        "Means, sds",
-        "Drift",
-    ]
+    header = ["Trades", "Model", *SPREAD_COLUMNS]
     if "seeds" in parts:
         rows = (row for name in CLEAN_SETS for row in across_seeds(name, TRADES))
         print_section("The log evidence over seeds and particles", header, rows)

@@ -1,4 +1,4 @@
-"""FM's batch posterior is that of its own lattice filter, run with no forgetting (Scott and Zeng, §4)."""
+"""FM's batch posterior comes from running its filter over all the trades (Scott and Zeng, §4)."""
 
 from __future__ import annotations
 
@@ -11,6 +11,10 @@ from streamfilter.calibration.results import INTERVAL, Marginal, PartFit, Target
 from streamfilter.calibration.threads import Threads
 from streamfilter.models.base import Context
 from streamfilter.models.fm import FmModel, FmSettings
+from streamfilter.models.fm.cells import MovingCells
+from streamfilter.models.fm.posterior import means_and_sds
+from streamfilter.models.fm.rows import Rows
+from streamfilter.models.fm.static import log_likelihoods, static_posterior
 from streamfilter.numerics.compile import Floats
 from streamfilter.tape.trades import Trades
 
@@ -18,6 +22,7 @@ METHOD = "lattice"
 _RUN = 4096
 _CROWDED_EDGE, _CROWDED_CELL = 0.05, 0.9
 _TRADES_PER_PARAMETER = 50
+_TOLERATED_ERROR = 0.5  # of the log evidence
 
 
 def _with_marginal(summary: Marginal, values: Floats, probabilities: Floats) -> Marginal:
@@ -38,20 +43,45 @@ def _objection(name: str, probabilities: Floats) -> str:
     return ""
 
 
+def _stream(model: FmModel, runs: Sequence[Trades], threads: Threads) -> list[tuple[float, Rows]]:
+    """Update the model, and return the trades in short runs, each with its tick size."""
+    threads.begin("filtering", sum(map(len, runs)))
+    found = []
+    for run in runs:
+        for start in range(0, len(run), _RUN):
+            _, rows = model.update_with_rows(run.between(start, min(start + _RUN, len(run))))
+            found.append((run.tick_size, rows))
+            threads.advance(len(rows))
+    return found
+
+
 def lattice_posterior(
     settings: FmSettings, context: Context, runs: Sequence[Trades], threads: Threads
 ) -> TargetFit:
-    """Run the filter over the trades, and return its posterior with each parameter's marginal."""
+    """Return the static posterior, with its marginals. On the user's lattice it is the stream's."""
     model, count = FmModel(settings, context), sum(map(len, runs))
-    threads.begin("filtering", count)
-    for run in runs:
-        for start in range(0, len(run), _RUN):
-            threads.advance(len(model.update(run.between(start, min(start + _RUN, len(run)))).log_predictive))
-    posterior = model.posterior()
-    parameters = {name: Marginal.normal(each.mean, each.sd) for name, each in model.parameters().items()}
+    rows, cells = _stream(model, runs, threads), model.cells
+    posterior, error = model.posterior(), 0.0
+    if isinstance(cells, MovingCells):
+
+        def log_likelihood(points: Floats) -> Floats:
+            threads.begin("filtering again", len(points))
+            return threads.evaluate(
+                lambda some: log_likelihoods(
+                    settings, rows, cells.reference, some, lambda: threads.advance(0)
+                ),
+                points,
+            )
+
+        price = max(float(runs[-1].price[-1]), runs[-1].tick_size)
+        posterior, error = static_posterior(cells, log_likelihood, price)
+    moments = model.parameters() | means_and_sds(posterior.cells, posterior.weights)
+    parameters = {name: Marginal.normal(each.mean, each.sd) for name, each in moments.items()}
     for name, (values, probabilities) in posterior.marginals.items():
         parameters[name] = _with_marginal(parameters[name], values, probabilities)
     warnings = [_objection(name, posterior.marginals[name][1]) for name in settings.lattice]
+    if error > _TOLERATED_ERROR:
+        warnings.append("the cells did not settle on the posterior. Do not use these numbers: raise `cells`")
     if any(warnings):
         return TargetFit(
             PartFit(METHOD, count), parameters, None, [each for each in warnings if each], {}, converged=False
@@ -62,5 +92,7 @@ def lattice_posterior(
     if not any(run.change.any() for run in runs):
         warnings.append("the price never moves")
     warnings = [f"{each}; the estimates lean on the prior" for each in warnings]
-    summary = PartFit(METHOD, count, posterior.log_evidence, evidence_method=METHOD)
+    if len({run.tick_size for run in runs}) > 1:
+        warnings.append("the tick size changes, and rho is in ticks; fit the trades on each grid apart")
+    summary = PartFit(METHOD, count, posterior.log_evidence, error or None, evidence_method=METHOD)
     return TargetFit(summary, parameters, posterior.gaussian, warnings, {})

@@ -94,6 +94,7 @@ def test_memory_stays_flat(name, monkeypatch):
     # The archive of a rare factor would take tens of thousands of trades to fill its usual room.
     for room in ("_ARCHIVE_BYTES", "_REGRESSION_ARCHIVE_BYTES"):
         monkeypatch.setattr(tuning, room, 256)
+    monkeypatch.setattr("streamfilter.models.fm.correction.HORIZON", 0.5)  # FM's trades would take 4,500
     engine, ticks, sizes = Engine(settings(name, parameters_every=100)), full_feed(6000), []
     for start in range(0, 6000, 250):
         engine.process(part(ticks, start, start + 250))

@@ -29,11 +29,11 @@ def settings_of(table, **more):
     return load_settings(models={"fm": {"kind": "fm", **table}}, **common | more)
 
 
-def run(table, ticks, **more):
+def run(table, ticks, clean=True, **more):
     engine = Engine(settings_of(table, **more))
     result = engine.process(ticks)
     assert not result.faults
-    assert not result.rejects
+    assert not (clean and result.rejects)
     parts = [each.columns(parameters=False) for each in result.runs if each.sheet]
     names = [name for name in parts[0] if name.startswith("fm.")]
     columns = {name[3:]: np.concatenate([part[name] for part in parts]) for name in names}

@@ -5,18 +5,26 @@ the value and the parameters lives on a lattice, and two recursions carry it fro
 
     options, parameters    what is configured, what is learned, and the priors
     lattice, cells         the parameter cells, and how they follow the posterior
-    history                the first trades, which are run again on better cells
-    arrays, window         the filter's memory, and the value nodes that follow the price
+    correction             what keeps those cells true to all the trades, with the help of:
+      history, sweep         the kept trades, and a pass over them on wide cells
+      surface, quadrature    the likelihood between those cells, and integrals over it
+      swept                  the posterior that follows, and its errors
+      scouting               a search for other peaks
+    posterior, static      the posterior's summaries, and its batch fit
+    rows                   trades as the filter takes them, with the spacing of the value's nodes
+    arrays, filters        the filter's memory, and its Python face
+    window                 the value nodes that follow the price
     propagation, noise     equations (26) and (25)
     convolution            the innermost loop
     clustering             prices that favour round numbers
     forecast, hedge        the next outcome
-    recursion, model       the loop over trades, and its Python face
+    recursion, model       the loop over trades, and the model that the engine sees
     simulation             the continuous model, which shares no code with the filter
     settings               the kind that the registry names, which builds the model or runs the simulation
 """
 
-from streamfilter.models.fm.model import FmModel, LatticePosterior
+from streamfilter.models.fm.model import FmModel
+from streamfilter.models.fm.posterior import LatticePosterior
 from streamfilter.models.fm.settings import FmSettings
 
 __all__ = ["FmModel", "FmSettings", "LatticePosterior"]

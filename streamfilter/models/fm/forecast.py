@@ -28,7 +28,7 @@ from streamfilter.models.fm.arrays import (
 )
 from streamfilter.models.fm.clustering import move_reach, move_terms
 from streamfilter.models.fm.noise import boundary_share
-from streamfilter.models.fm.propagation import EULER_LIMIT, euler_step
+from streamfilter.models.fm.propagation import euler_step
 from streamfilter.models.fm.window import first_value
 from streamfilter.numerics.compile import Floats, Singles, inline, subroutine, template
 from streamfilter.numerics.elementary import ONE, ZERO, f32, i32, normal_cdf
@@ -39,6 +39,7 @@ _WEIGHT, _VOLATILITY, _TRADE_SD = range(3)
 _BELOW, _FROM_LEFT, _FROM_RIGHT = range(3)
 _MEAN, _SD = range(2)  # of a described state
 _STEP_SDS, _NOISE_DECAYS = 4.5, 8.0
+_EULER_LIMIT = 0.5  # a variance in nodes, about where the propagation's Euler step gives way to a Gaussian
 
 
 class Groups(NamedTuple):
@@ -70,16 +71,17 @@ def describe_value(f: Filter, out: Floats) -> None:
     mean /= total
     variance = (max(square / total - mean * mean, 0.0) + 1 / 12) * s.spacing**2
     s.value = first_value(f) + mean * s.spacing
-    gap = s.last_level - s.value
-    out[_MEAN] = (s.value + s.stray * gap) * s.tick_size
-    out[_SD] = math.sqrt(variance + s.stray * (1 - s.stray) * gap * gap) * s.tick_size
+    out[_MEAN], out[_SD] = s.value * s.tick_size, math.sqrt(variance) * s.tick_size
 
 
 @subroutine
 def describe_volatility(f: Filter, out: Floats) -> tuple[float, float]:
-    """Write the volatility's mean and sd in price units. Return the mean drift and ρ."""
+    """Write the volatility's mean and sd in price units. Return the mean drift and ρ.
+
+    What is written includes the trades' own steps, at the recent rate of trading.
+    """
     s, cells = f.scalars[0], cell_count(f)
-    distance = s.value - s.reference
+    distance, rate = s.value - s.reference, s.recent_trades / max(s.recent_seconds, 1e-6)
     drift = rho = mean = square = 0.0
     for state in range(s.states):
         start = np.uint64(state * cells)
@@ -90,11 +92,12 @@ def describe_volatility(f: Filter, out: Floats) -> tuple[float, float]:
             local = abs(table[VOLATILITY, lane] + table[VOLATILITY_SLOPE, lane] * distance)
             weight += share
             volatility += share * local
-            square += share * local * local
+            variance = local * local + rate * table[TRADE_SD, lane] ** 2
+            mean += share * math.sqrt(variance)
+            square += share * variance
             trade_sd += share * table[TRADE_SD, lane]
             drift += share * (table[DRIFT, lane] + table[DRIFT_SLOPE, lane] * distance)
             rho += share * table[RHO, lane]
-        mean += volatility
         f.sums[_WEIGHT, state] = weight
         f.sums[_VOLATILITY, state], f.sums[_TRADE_SD, state] = volatility / weight, trade_sd / weight
     out[_MEAN] = mean * s.tick_size
@@ -146,7 +149,7 @@ def _merge_nodes(f: Filter, spacing: float) -> tuple[int, int]:
 def _add_step_cdf(line: Singles, longest: float, mean: float, variance: float, chance: float) -> None:
     """Add `chance` times P(step ≤ longest − i) to each `line[i]`, in nodes."""
     weight = f32(chance)
-    if variance < EULER_LIMIT:
+    if variance < _EULER_LIMIT:
         centre, death, birth = euler_step(f32(mean), f32(variance))
         top = f32(longest - centre)
         for index in range(len(line) & -VECTOR):
@@ -174,7 +177,7 @@ def _spread_value(
         for scenario, wait in enumerate(waits):
             variance = _step_variance(f, state, wait)
             # The likelihood's share across each boundary acts as one more birth or death.
-            variance = variance / spacing**2 + 2 * boundary_share(f, math.sqrt(variance))
+            variance = variance / spacing**2 + 2 * boundary_share(f, f32(variance))
             chance = chances[scenario] * f.sums[_WEIGHT, state]
             _add_step_cdf(line, longest, drift * wait / spacing, variance, chance + 1e-15)
     f.sums[_BELOW, 0], f.sums[_BELOW, groups.number] = 0.0, 1.0

@@ -1,56 +1,142 @@
-"""A symbol's first trades, kept so that the filter can run them again on better cells.
+"""The trades that still count, in packed blocks, each with the power to which its likelihood is raised."""
 
-Laying the cells again treats the posterior as Gaussian, which is least true at the start. So at a few
-counts, each four times the last, the filter does what the paper's authors did by hand, and begins again.
-"""
+from __future__ import annotations
+
+import zlib
 
 import numpy as np
 
-from streamfilter.numerics.compile import Flags, Floats, Integers
-from streamfilter.state.layout import Array, Layout, Scalar, UpTo
+from streamfilter.errors import MisfitSnapshotError
+from streamfilter.models.fm.rows import LOG2_SPACINGS, ROW, Rows
+from streamfilter.numerics.compile import Floats
+from streamfilter.state.layout import Array, Layout, State, UpTo, read_fields
 from streamfilter.state.stateful import Stateful
-from streamfilter.tape.trades import Trades
+from streamfilter.tape.cleaning import MAX_LEVEL
 
-_FIRST_RERUN = 24
+LONGEST_BLOCK = 1000
+
+
+def pack(rows: Rows) -> bytes:
+    """Return the rows in one to four bytes each. Changes, and like bytes side by side, compress well."""
+    changes = rows.copy()
+    changes["level"][1:] = np.diff(rows["level"])
+    # Zigzag coding leaves the high bytes of a small change zero, whatever its sign.
+    changes["level"] = (changes["level"] << 1) ^ (changes["level"] >> 63)
+    return zlib.compress(changes.view(np.uint8).reshape(-1, ROW.itemsize).T.tobytes())
+
+
+def unpack(packed: bytes) -> Rows:
+    """The inverse of `pack`, for up to a block of rows."""
+    planes = np.frombuffer(zlib.decompressobj().decompress(packed, LONGEST_BLOCK * ROW.itemsize), np.uint8)
+    rows: Rows = planes.reshape(ROW.itemsize, -1).T.copy().view(ROW).ravel()
+    rows["level"] = np.cumsum((rows["level"] >> 1) ^ -(rows["level"] & 1))
+    return rows
+
+
+def _checked(packed: bytes) -> Rows:
+    try:
+        rows = unpack(packed)
+    except (zlib.error, ValueError):
+        raise MisfitSnapshotError("does not hold whole trades", "packed") from None
+    ranges = {"level": (-2 * MAX_LEVEL, 2 * MAX_LEVEL), "wait": (0, 1e30), "log2_spacing": LOG2_SPACINGS}
+    for name, (least, most) in (ranges | {"alpha": (0, 1), "beta": (0, 1)}).items():
+        if not ((least <= rows[name]) & (rows[name] <= most)).all():
+            raise MisfitSnapshotError(f"has a {name} out of range", "packed")
+    return rows
 
 
 class History(Stateful):
-    """Up to `length` trades. A saved history keeps its own length, which may be up to `longest`."""
+    """Closed blocks, oldest first, and then the open one, which new trades join."""
 
-    def __init__(self, length: int, longest: int) -> None:
-        self.length, self._longest = length, longest
-        self.levels: Integers = np.zeros(0, dtype=np.int64)
-        self.waits: Floats = np.zeros(0)
-        self.opens: Flags = np.zeros(0, dtype=np.bool_)
+    def __init__(self) -> None:
+        self._room = np.zeros(LONGEST_BLOCK, dtype=ROW)
+        self.clear()
+
+    def clear(self) -> None:
+        """Drop every trade."""
+        self._closed: list[bytes] = []
+        self._lengths: list[int] = []
+        self.open_trades = 0
+        self.weights: Floats = np.ones(1)  # (blocks,), the open one's included
+
+    @property
+    def closed_blocks(self) -> int:
+        """How many blocks are closed, which is also the open one's index."""
+        return len(self._closed)
+
+    @property
+    def trades(self) -> int:
+        """How many trades are kept."""
+        return sum(self._lengths) + self.open_trades
+
+    @property
+    def weighted_trades(self) -> float:
+        """How many they count for."""
+        return float(self.weights[:-1] @ self._lengths) + self.open_trades
+
+    @property
+    def packed_bytes(self) -> int:
+        """The size of the closed blocks."""
+        return sum(map(len, self._closed))
+
+    def blocks_older_than(self, trades: float) -> int:
+        """Return how many blocks have at least this many trades after them."""
+        return int((np.cumsum([self.open_trades, *self._lengths[:0:-1]]) >= trades).sum())
+
+    def block(self, index: int) -> Rows:
+        """Return a block's rows."""
+        return unpack(self._closed[index]) if index < len(self._closed) else self._room[: self.open_trades]
+
+    def extend(self, rows: Rows) -> None:
+        """Add rows to the open block, which must have room for them."""
+        self._room[self.open_trades : self.open_trades + len(rows)] = rows
+        self.open_trades += len(rows)
+
+    def close_block(self, kept: float) -> None:
+        """Open a new block, and multiply the weight of all the earlier ones by `kept`."""
+        self._closed.append(pack(self._room[: self.open_trades]))
+        self._lengths.append(self.open_trades)
+        self.weights, self.open_trades = np.append(kept * self.weights, 1.0), 0
+
+    def retire(self, blocks: int) -> int:
+        """Let this many of the oldest blocks stop counting, and return how many are dropped.
+
+        The last of them stays, with no weight, so that a filter knows the value when the next one begins.
+        """
+        dropped = max(blocks - 1, 0)
+        self.weights[:blocks] = 0
+        self.weights = self.weights[dropped:]
+        del self._closed[:dropped], self._lengths[:dropped]
+        return dropped
 
     def layout(self) -> Layout:
-        """Return what a snapshot keeps."""
-        trades = UpTo(self._longest)
+        """Return what a snapshot keeps: the blocks end to end, and the bytes that each takes."""
         return {
-            "length": Scalar(int, 0, self._longest),
-            "levels": Array(np.int64, trade=trades),
-            "waits": Array(np.float64, trade=trades),
-            "opens": Array(np.bool_, trade=trades),
+            "packed": Array(np.uint8, byte=UpTo()),
+            "sizes": Array(np.int64, block=UpTo()),
+            "weights": Array(np.float64, block=UpTo()),
         }
 
-    def extend(self, trades: Trades) -> None:
-        """Keep as many of these trades as there is room for."""
-        room = self.length - len(self.levels)
-        if room > 0:
-            self.levels = np.concatenate([self.levels, trades.level[:room]])
-            self.waits = np.concatenate([self.waits, trades.duration[:room]])
-            self.opens = np.concatenate([self.opens, trades.opens_session[:room]])
+    def save(self) -> State:
+        """Return the state."""
+        blocks = [*self._closed, pack(self._room[: self.open_trades])]
+        return {
+            "packed": np.frombuffer(b"".join(blocks), np.uint8),
+            "sizes": np.array([len(each) for each in blocks], dtype=np.int64),
+            "weights": self.weights,
+        }
 
-    def next_rerun(self, seen: int) -> int:
-        """Return the next count of trades at which to begin again, or 0 if there is none."""
-        counts = (self.length >> bits for bits in range(0, self.length.bit_length(), 2))
-        return min((count for count in counts if count > seen and count >= _FIRST_RERUN), default=0)
-
-    def drop(self) -> None:
-        """Keep no trades from now on."""
-        self.length = 0
-        self.levels, self.waits, self.opens = (
-            self.levels[:0].copy(),
-            self.waits[:0].copy(),
-            self.opens[:0].copy(),
-        )
+    def load(self, state: State) -> None:
+        """Take over a saved state."""
+        saved = read_fields(self.layout(), state, {})
+        sizes, weights = saved["sizes"], saved["weights"]
+        if not len(sizes) or sizes.min() < 1 or sum(sizes.tolist()) != len(saved["packed"]):
+            raise MisfitSnapshotError("do not add up to the packed bytes", "sizes")
+        if not ((weights >= 0) & (weights <= 1)).all():
+            raise MisfitSnapshotError("are not between 0 and 1", "weights")
+        *self._closed, last = (each.tobytes() for each in np.split(saved["packed"], np.cumsum(sizes)[:-1]))
+        self._lengths = [len(_checked(each)) for each in self._closed]
+        self.weights, self.open_trades = weights.copy(), 0
+        self.extend(_checked(last))
+        if self.open_trades == LONGEST_BLOCK:
+            raise MisfitSnapshotError("ends with a full block", "packed")

@@ -4,7 +4,7 @@ The paper lays a product lattice, runs the data, and lays a better one by hand. 
 needs 5ᵈ cells for d parameters. Ours is a rank-1 lattice (Sloan and Joe's lattice rules) mapped onto a
 Gaussian, which needs about 64. When the weights have grown uneven, the cells are laid again on the Gaussian
 with the posterior's mean and covariance. The weights sum to one before and after, so the running evidence
-is carried through.
+is carried through. What that gets wrong, `correction` mends.
 """
 
 from __future__ import annotations
@@ -144,10 +144,3 @@ def nearest_cells(rule: Rule, laid_on: Gaussian, points: Floats) -> Integers:
     standard = laid_on.to_standard(points)
     closest: Integers = (standard @ rule.points.T - 0.5 * (rule.points**2).sum(axis=1)).argmax(axis=1)
     return closest
-
-
-def widened_if_far(posterior: Gaussian, laid_on: Gaussian) -> Gaussian:
-    """Return the posterior, unless it is at the cells' edge: then it may be beyond, so look more widely."""
-    move = posterior.mean - laid_on.mean
-    far = move @ np.linalg.solve(laid_on.covariance, move) > (0.8 * _LONGEST_MOVE) ** 2
-    return Gaussian.from_covariance(posterior.mean, 2 * laid_on.covariance) if far else posterior

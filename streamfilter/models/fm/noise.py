@@ -3,9 +3,8 @@
 The value is rounded to a tick, moved by a doubly geometric number of ticks V, and perhaps drawn to a round
 number. P(V = 0) = 1 − ρ, and P(V ≥ k) = ½ρᵏ for k ≥ 1.
 
-So that no price is impossible, the value may also jump, rarely and by a heavy-tailed distance. The window
-cannot hold every place to which it may have gone, so one number a lane does: the probability that the value
-has strayed to the last price. When that stops being negligible, the window takes it in.
+So that no price is impossible, the value may also jump, rarely and by a heavy-tailed distance. The trade that
+follows a jump has no noise, so the value is then somewhere in the price's own tick.
 """
 
 import math
@@ -15,10 +14,10 @@ import numpy as np
 from streamfilter.models.fm.arrays import (
     ALPHA,
     BETA,
+    BOUNDARY_SHARE,
     DECAY,
     FIRST,
     LIKELIHOOD,
-    RHO,
     SECOND,
     STEP_VARIANCE,
     THIRD,
@@ -28,30 +27,18 @@ from streamfilter.models.fm.arrays import (
     lane_count,
 )
 from streamfilter.models.fm.clustering import move_reach, move_terms
+from streamfilter.models.fm.window import nodes_of_tick
 from streamfilter.numerics.compile import Singles, inline, subroutine, template
-from streamfilter.numerics.elementary import HALF, ONE, ZERO, Single, at_least, exp, f32, i32
-from streamfilter.numerics.intrinsics import bits_of, from_bits
+from streamfilter.numerics.elementary import HALF, ONE, ZERO, Single, at_least, at_most, exp, f32
 
 _LEAST_WEIGHT = 1e-280
-_LOG_NEGLIGIBLE = 15.0
+_LEAST_JUMP = f32(1e-30)
 
 
 @inline
 def _power(decay: Single, ticks: Single) -> Single:
     """ρ^ticks, where decay = −log ρ."""
     return exp(at_least(-decay * ticks, f32(-35)))
-
-
-@subroutine
-def noise_reach(f: Filter) -> float:
-    """Return the distance from the value beyond which a price is less likely than a jump."""
-    decays = f.coefficients[DECAY]
-    slowest, mean = i32(bits_of(decays[0])), 0.0
-    for lane in range(lane_count(f)):
-        slowest = min(slowest, bits_of(decays[lane]))
-        mean += f.weights[lane] * decays[lane]
-    # Under a wide prior, the noisiest cell would make the window too coarse for all the others.
-    return float(math.floor(_LOG_NEGLIGIBLE / max(from_bits(slowest), mean / 2)) + move_reach(f.moves))
 
 
 @inline
@@ -89,14 +76,17 @@ def _tick_likelihood(f: Filter, level: int, tick: float, width: float) -> None:
 
 
 @inline
-def boundary_share(f: Filter, step_sd: float) -> Single:
+def boundary_share(f: Filter, step_variance: Single) -> Single:
     """How much of the next tick's likelihood a node takes beside a rounding boundary.
 
     A sum over nodes is the midpoint rule, which misses some of a diffusion's flicker across the boundary and
     so overstates ρ. Euler and Maclaurin's correction is 1/24, for a density that a step has smoothed.
     """
     s = f.scalars[0]
-    return ZERO if s.chosen_spacing or s.spacing > 1 else f32(min(1.0, 4 * step_sd / s.spacing) / 24)
+    full = ZERO if s.chosen_spacing or s.spacing > 1 else f32(1 / 24)
+    # It grows as the step's sd does, and levels off smoothly at a quarter of the spacing.
+    square = at_most(step_variance * f32(16 / s.spacing**2), f32(100)) ** 2
+    return f32(full * np.sqrt(np.sqrt(square / (ONE + square))))
 
 
 @subroutine
@@ -104,7 +94,9 @@ def weigh_nodes(f: Filter, level: int) -> None:
     """Multiply `predicted` by p(price | node), and put each lane's sum in TOTAL."""
     s, predicted, work = f.scalars[0], f.predicted, f.work
     likelihood, totals, last_likelihood, last_mass = work[LIKELIHOOD], work[TOTAL], work[SECOND], work[THIRD]
-    width, share, last_tick = max(s.spacing, 1.0), boundary_share(f, s.step), math.inf
+    width, shares, last_tick = max(s.spacing, 1.0), work[BOUNDARY_SHARE], math.inf
+    for lane in range(lane_count(f)):
+        shares[lane] = boundary_share(f, work[STEP_VARIANCE, lane])
     for lane in range(lane_count(f)):
         work[FIRST, lane] = HALF * (ONE - _power(f.coefficients[DECAY, lane], f32(width)))
     fill_lanes(totals, ZERO)
@@ -114,7 +106,8 @@ def weigh_nodes(f: Filter, level: int) -> None:
             _tick_likelihood(f, level, tick, width)
         if tick > last_tick:
             for lane in range(lane_count(f)):
-                exchanged, mass = share * (likelihood[lane] - last_likelihood[lane]), predicted[node, lane]
+                exchanged = shares[lane] * (likelihood[lane] - last_likelihood[lane])
+                mass = predicted[node, lane]
                 predicted[node - 1, lane] += exchanged * last_mass[lane]
                 predicted[node, lane] = mass * (likelihood[lane] - exchanged)
                 last_mass[lane], last_likelihood[lane] = mass, likelihood[lane]
@@ -130,24 +123,21 @@ def weigh_nodes(f: Filter, level: int) -> None:
 
 @subroutine
 def weigh_lanes(f: Filter, level: int) -> None:
-    """Multiply each lane's weight by its probability of the price, and update `strays`."""
-    s, table, noises, jumps = f.scalars[0], f.coefficients, f.work[FIRST], f.work[SECOND]
-    distance = f32(abs(level - s.last_level))
-    side = HALF if distance else ONE
+    """Add the chance of a jump to `predicted` and TOTAL, and multiply each lane's weight by that total."""
+    s, totals, jumps = f.scalars[0], f.work[TOTAL], f.work[SECOND]
+    distance, (first, last) = f32(abs(level - s.last_level)), nodes_of_tick(f, level)
+    odds = (HALF if distance else ONE) * f32(s.jump_probability / (1 - s.jump_probability))
     for lane in range(lane_count(f)):
-        noises[lane] = side * (ONE - table[RHO, lane]) * _power(table[DECAY, lane], distance)
         # A jump's scale grows with the lane's own, so that cells laid far too low still learn to rise.
         scale = ONE + np.sqrt(f.work[STEP_VARIANCE, lane])
-        jumps[lane] = side * scale / (scale + distance) / (scale + distance + ONE)
-    chance, total, stray = s.jump_probability, 0.0, 0.0
+        jumps[lane] = at_least(odds * scale / (scale + distance) / (scale + distance + ONE), _LEAST_JUMP)
+        totals[lane] += jumps[lane]
+    share = f32(1 / (last - first + 1))
+    for node in range(first - s.origin, last - s.origin + 1):
+        for lane in range(lane_count(f)):
+            f.predicted[node, lane] += share * jumps[lane]
     for lane in range(lane_count(f)):
-        elsewhere = (1 - chance) * f.strays[lane] * noises[lane] + chance * jumps[lane] + 1e-60
-        probability = (1 - chance) * (1 - f.strays[lane]) * f.work[TOTAL, lane] + elsewhere
-        f.strays[lane] = elsewhere / probability
-        stray += f.weights[lane] * elsewhere
-        f.weights[lane] *= probability
-        total += f.weights[lane]
-    s.stray = stray / total
+        f.weights[lane] *= (1 - s.jump_probability) * totals[lane]
 
 
 @subroutine

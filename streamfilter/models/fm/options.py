@@ -13,9 +13,10 @@ from streamfilter.models.fm.arrays import VECTOR
 from streamfilter.models.fm.clustering import CLUSTERING_NAMES
 from streamfilter.models.fm.lattice import default_cells
 from streamfilter.models.fm.parameters import MAX_RHO, PROCESSES, Parameterisation
-from streamfilter.models.fm.window import FINEST
+from streamfilter.models.fm.rows import FINEST
 
 MAX_CLUSTER = 100
+_MOST_BYTES_PER_TRADE = 17
 _RANGES = {
     **dict.fromkeys(("sigma", "tau", "switch_rate", "rate_power"), (0.0, 1e12)),
     **dict.fromkeys(CLUSTERING_NAMES, (0.0, 1.0)),
@@ -58,7 +59,7 @@ class FmOptions(ModelSettings, frozen=True, kw_only=True):
         Meta(description="Cells of the self-refining lattice; by default 64 to 256"),
     ] = None
     history: Annotated[
-        int, Meta(ge=0, description="First trades that are run again as the lattice narrows")
+        int, Meta(ge=0, description="The fewest trades that are kept, however short the memory")
     ] = 1000
     value_nodes: Annotated[int, Meta(ge=16, le=4096, description="The most nodes in the value's window")] = (
         128
@@ -127,6 +128,14 @@ class FmOptions(ModelSettings, frozen=True, kw_only=True):
         """Return the parameters that have a place on the lattice."""
         names = [name for name in self.parameter_names() if name not in self.counted()]
         return Parameterisation(self.process, names, self.fixed)
+
+    def lattice_moves(self) -> bool:
+        """Return whether there are parameters to learn on cells that the user has not laid."""
+        return bool(self.parameterisation().learned and not self.lattice)
+
+    def history_bytes(self) -> int:
+        """Return the most that the trades which `history` asks for can take."""
+        return _MOST_BYTES_PER_TRADE * self.history
 
     def cell_count(self) -> int:
         """Return the number of parameter cells, with the copies that fill the last vector."""

@@ -46,6 +46,8 @@ _PRIORS = {
     "logit_alpha": (-1.5, 1.5),
     "logit_beta": (-1.5, 1.5),  # of the share that α leaves
 }
+# Logs of what the data may allow to be zero.
+MAY_VANISH = ("log_volatility", "log_tau", "logit_rho", "log_spread", "logit_alpha", "logit_beta")
 _PER_PRICE = ("log_volatility", "log_tau")
 
 Values = dict[str, Floats]  # for each parameter, under the LSDE's names, its value in each cell

@@ -1,9 +1,10 @@
 """What happens between two trades: the propagation equation (26), and theorem 1's trading intensity.
 
-While the value's variance over a wait is under half a squared spacing, its step is one Euler step of the
+While the value's variance over a wait is small beside a squared spacing, its step is one Euler step of the
 birth and death chain (19). Beyond that the paper repeats Euler steps; we take their limit, a Gaussian
-sampled at the nodes, so that no wait costs more than nodes² operations a lane. Drift and volatility are
-those at the lane's mean value.
+sampled at the nodes, so that no wait costs more than nodes² operations a lane. In between, the Gaussian
+gives the steps of two nodes or more, and an Euler step makes up the mean and the variance. So the
+likelihood is smooth in the parameters. Drift and volatility are those at the lane's mean value.
 """
 
 import math
@@ -14,6 +15,7 @@ from streamfilter.models.fm.arrays import (
     DRIFT,
     DRIFT_SLOPE,
     FIRST,
+    LIKELIHOOD,
     LOG_RATE,
     MEAN,
     RATE_SLOPE,
@@ -22,6 +24,7 @@ from streamfilter.models.fm.arrays import (
     STEP_REACH,
     STEP_VARIANCE,
     SWITCH_RATE,
+    THIRD,
     TOTAL,
     TRADE_SD,
     VARIANCE,
@@ -39,8 +42,8 @@ from streamfilter.numerics.compile import Singles, inline, subroutine, template
 from streamfilter.numerics.elementary import HALF, ONE, ZERO, Single, at_least, at_most, clip, exp, f32, i32
 from streamfilter.numerics.intrinsics import bits_of, from_bits
 
-EULER_LIMIT = f32(0.5)
-_STEP_SDS = f32(5.5)
+_SAMPLED_WELL = f32(0.8)  # a variance in nodes, from which a Gaussian keeps its moments when sampled at them
+_STEP_SDS = f32(7)  # beyond which a jump is far likelier
 _GAUSSIAN_PEAK = f32(1 / math.sqrt(2 * math.pi))
 _LONGEST_STEP = f32(1e12)
 
@@ -75,13 +78,8 @@ def measure_steps(f: Filter, wait: float) -> float:
         diffused = volatility * volatility * seconds + f32(2) * exponent * work[VARIANCE, lane]
         variance = diffused * _relative_growth(f32(2) * exponent) + table[TRADE_SD, lane] ** 2
         work[STEP_VARIANCE, lane] = at_most(at_least(variance, ZERO), _LONGEST_STEP * _LONGEST_STEP)
-    typical = 0.0
     for lane in range(lane_count(f)):
-        sd = np.sqrt(work[STEP_VARIANCE, lane])
-        work[STEP_REACH, lane] = abs(work[STEP_MEAN, lane]) + _STEP_SDS * sd
-        typical += f.weights[lane] * sd
-    s.step = typical
-    s.typical_step += (min(typical, 8 * s.typical_step + 0.01) - s.typical_step) / min(s.seen + 1, 64)
+        work[STEP_REACH, lane] = abs(work[STEP_MEAN, lane]) + _STEP_SDS * np.sqrt(work[STEP_VARIANCE, lane])
     return _largest(work[STEP_REACH])
 
 
@@ -95,13 +93,27 @@ def euler_step(mean: Single, variance: Single) -> tuple[Single, Single, Single]:
 
 
 @inline
-def _step_probability(step: Single, mean: Single, variance: Single, precision: Single) -> Single:
-    centre, death, birth = euler_step(mean, variance)
-    beside = birth if step > centre else death
-    euler = ONE - death - birth if step == centre else beside if abs(step - centre) == ONE else ZERO
-    z = (step - mean) * precision
-    gaussian = _GAUSSIAN_PEAK * precision * exp(at_least(-HALF * z * z, f32(-40)))
-    return at_least(euler if variance < EULER_LIMIT else gaussian, FLOOR)
+def _gaussian(distance: Single, precision: Single) -> Single:
+    z = distance * precision
+    return _GAUSSIAN_PEAK * precision * exp(at_least(-HALF * z * z, f32(-40)))
+
+
+@inline
+def _tail_pair(steps: Single, rest: Single, precision: Single) -> tuple[Single, Single, Single]:
+    """What the Gaussian's steps of this length, up and down, add to the mass and the first two moments."""
+    up, down = _gaussian(steps - rest, precision), _gaussian(steps + rest, precision)
+    return up + down, steps * (up - down), steps * steps * (up + down)
+
+
+@inline
+def _short_steps(rest: Single, variance: Single, precision: Single) -> tuple[Single, Single, Single]:
+    """The probabilities of a death, of no move and of a birth that, with the tails, give a mean of `rest`."""
+    two, three = _tail_pair(f32(2), rest, precision), _tail_pair(f32(3), rest, precision)
+    four, five = _tail_pair(f32(4), rest, precision), _tail_pair(f32(5), rest, precision)
+    mean = rest - (two[1] + three[1] + four[1] + five[1])
+    either = at_least(variance + rest * rest - (two[2] + three[2] + four[2] + five[2]), abs(mean))
+    stay = ONE - either - (two[0] + three[0] + four[0] + five[0])
+    return HALF * (either - mean), stay, HALF * (either + mean)
 
 
 @template
@@ -109,13 +121,22 @@ def _fill_taps(f: Filter, block: int, longest: int, count: int) -> None:
     """Write for a block of lanes the probabilities of `count` steps, in nodes, from the `longest` down."""
     per_tick, precisions = f32(1 / f.scalars[0].spacing), f.work[FIRST]
     means, variances = f.work[STEP_MEAN, block:], f.work[STEP_VARIANCE, block:]
+    deaths, stays, births = f.work[SECOND], f.work[THIRD], f.work[LIKELIHOOD]
     for lane in range(f.taps.shape[1] & -VECTOR):
-        precisions[lane] = ONE / np.sqrt(at_least(variances[lane] * per_tick * per_tick, EULER_LIMIT))
+        precisions[lane] = ONE / np.sqrt(at_least(variances[lane] * per_tick * per_tick, f32(0.01)))
+    for lane in range(f.taps.shape[1] & -VECTOR):
+        mean, variance = means[lane] * per_tick, variances[lane] * per_tick * per_tick
+        deaths[lane], stays[lane], births[lane] = _short_steps(
+            mean - np.rint(mean), variance, precisions[lane]
+        )
     for row in range(count):
         step = f32(longest - row)
         for lane in range(f.taps.shape[1] & -VECTOR):
-            mean, variance = means[lane] * per_tick, variances[lane] * per_tick * per_tick
-            f.taps[row, lane] = _step_probability(step, mean, variance, precisions[lane])
+            mean, death, stay, birth = means[lane] * per_tick, deaths[lane], stays[lane], births[lane]
+            away, sampled = step - np.rint(mean), _gaussian(step - mean, precisions[lane])
+            short = death if away < ZERO else birth if away > ZERO else stay
+            is_short = (abs(away) <= ONE) & (variances[lane] * per_tick * per_tick < _SAMPLED_WELL)
+            f.taps[row, lane] = at_least(short if is_short else sampled, FLOOR)
 
 
 @subroutine
@@ -123,8 +144,9 @@ def propagate(f: Filter, first: int, count: int) -> None:
     """Move the window to `count` nodes from `first`, with the value's distribution there in `predicted`."""
     s = f.scalars[0]
     shift = first - s.origin
+    near = abs(shift) < 2 * len(f.predicted)  # further off, even the floor would outweigh a jump
     for target in range(count):
-        fill_lanes(f.predicted[target], FLOOR)
+        fill_lanes(f.predicted[target], FLOOR if near else ZERO)
     for block in range(0, lane_count(f), VECTOR):
         reach = math.ceil(_largest(f.work[STEP_REACH, block : block + VECTOR]) / s.spacing)
         longest = min(reach, shift + count - 1)

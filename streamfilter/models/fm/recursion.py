@@ -1,28 +1,32 @@
 """The loop over trades: propagate, update, forecast."""
 
 import math
+from typing import Any
 
-from streamfilter.models.fm.arrays import ALPHA, BETA, Filter, cell_count, fill_lanes, lane_count
+from streamfilter.models.fm.arrays import (
+    ALPHA,
+    BETA,
+    STEP_VARIANCE,
+    Filter,
+    cell_count,
+    fill_lanes,
+    lane_count,
+)
 from streamfilter.models.fm.clustering import count_price
 from streamfilter.models.fm.forecast import describe_value, describe_volatility, forecast
 from streamfilter.models.fm.hedge import apply_hedge, score_hedge
-from streamfilter.models.fm.noise import noise_reach, normalise, weigh_lanes, weigh_nodes
+from streamfilter.models.fm.noise import normalise, weigh_lanes, weigh_nodes
 from streamfilter.models.fm.propagation import measure_steps, propagate, switch_volatility, weigh_wait
-from streamfilter.models.fm.window import (
-    measure_lanes,
-    open_window,
-    plan_window,
-    settle,
-    span,
-    take_in_strays,
-)
-from streamfilter.numerics.compile import Flags, Floats, Integers, inline, kernel, subroutine, template
-from streamfilter.numerics.elementary import f32
+from streamfilter.models.fm.rows import Rows
+from streamfilter.models.fm.window import measure_lanes, open_window, plan_window, respace, settle
+from streamfilter.numerics.compile import Floats, inline, kernel, subroutine, template
+from streamfilter.numerics.elementary import ZERO, f32
 from streamfilter.tape.scenarios import WAITS
 
 STATE_NAMES = ("value", "volatility")
 _VALUE, _VOLATILITY = range(len(STATE_NAMES))
-_NOTICED_STRAY = 0.01
+_RECENT_KEPT = 1 - 1 / 256  # at each new timestamp, of the sums that give the rate of trading
+_BANKED_EVERY = 8  # trades: too few for a cell's weight to underflow
 
 
 @template
@@ -37,7 +41,7 @@ def _observe_time(f: Filter, seconds: float, arrivals: float) -> float:
 def _observe_price(f: Filter, level: int, wait: float) -> float:
     """Propagate and update, and return the price's log probability."""
     measure_lanes(f)
-    first, count = plan_window(f, level, measure_steps(f, wait), noise_reach(f))
+    first, count = plan_window(f, level, measure_steps(f, wait))
     propagate(f, first, count)
     weigh_nodes(f, level)
     weigh_lanes(f, level)
@@ -46,41 +50,37 @@ def _observe_price(f: Filter, level: int, wait: float) -> float:
 
 
 @template
-def _follow_jump(f: Filter, level: int, afresh: bool) -> None:
-    """Let the value be near this price, and also where it was if one window can span both."""
-    s, reach = f.scalars[0], noise_reach(f) // 2 + 1
-    keep = (
-        not afresh
-        and s.count > 0
-        and span(f, level, reach) < max(1.0, 2 * s.spacing) * (len(f.predicted) - 4)
-    )
-    if keep or afresh or s.stray > 0.5:
-        s.jumps += not (keep or afresh)
-        start, count = open_window(f, level, reach, keep)
-        weigh_nodes(f, level)
-        take_in_strays(f, start, count)
-        settle(f)
+def _begin_at(f: Filter, level: int) -> None:
+    """Let the value start again, from a flat prior."""
+    fill_lanes(f.work[STEP_VARIANCE], ZERO)
+    open_window(f, level)
+    weigh_nodes(f, level)
+    settle(f)
 
 
 @template
-def _observe(f: Filter, level: int, wait: float, afresh: bool) -> float:
+def _observe(f: Filter, row: Any, afresh: bool) -> float:
     """Condition on a trade, and return its log predictive probability."""
-    s, log_predictive = f.scalars[0], 0.0
+    s, level, wait, log_predictive = f.scalars[0], row.level, float(row.wait), 0.0
+    if afresh:
+        s.count = 0
+    respace(f, 2.0**row.log2_spacing)
     if s.counting:
-        fill_lanes(f.coefficients[ALPHA], f32(s.alpha))
-        fill_lanes(f.coefficients[BETA], f32(s.beta))
+        fill_lanes(f.coefficients[ALPHA], row.alpha)
+        fill_lanes(f.coefficients[BETA], row.beta)
     # Trades that share a time are one arrival. Half of a wait is weighed before the move and half after.
     timed = s.timed and wait > 0 and not afresh
     if timed:
         log_predictive += _observe_time(f, wait / 2, 0.0)
     if s.states > 1 and (wait > 0 or afresh):
         switch_volatility(f, math.inf if afresh else wait)
-    if not afresh:
+    if afresh:
+        _begin_at(f, level)
+    else:
         log_predictive += _observe_price(f, level, wait)
-    if afresh or s.stray > _NOTICED_STRAY:
-        _follow_jump(f, level, afresh)
     if timed:
         log_predictive += _observe_time(f, wait / 2, 1.0)
+    s.last_level = level
     return log_predictive
 
 
@@ -117,13 +117,24 @@ def _effective_share(f: Filter) -> float:
     return 1 / total
 
 
+@subroutine
+def _bank_weights(f: Filter, log_predictive: float) -> None:
+    """Add to `scores` each cell's log likelihood since the cells had equal weights, and restore those."""
+    cells = cell_count(f)
+    for cell in range(cells):
+        ratio = 0.0
+        for lane in range(cell, lane_count(f), cells):
+            ratio += f.weights[lane] * cells
+        for lane in range(cell, lane_count(f), cells):
+            f.weights[lane] /= ratio
+        f.scores[cell] += log_predictive + math.log(ratio)
+
+
 @kernel
 def advance(
     f: Filter,
     start: int,
-    levels: Integers,
-    waits: Floats,
-    opens_session: Flags,
+    rows: Rows,
     outlook: Floats,
     log_predictive: Floats,
     forecasts: Floats,
@@ -131,26 +142,38 @@ def advance(
 ) -> int:
     """Filter from row `start` until the parameter cells need revising, and return the next row.
 
-    Return 0 if the trades run out first. With an empty `outlook`, make no forecasts.
-    Every array has a row for each trade: `forecasts` is (trades, outcomes), and `states` is
-    (trades, STATE_NAMES, mean and sd).
+    Return 0 if the trades run out first. Every array has a row for each trade: `forecasts` is
+    (trades, outcomes), and `states` is (trades, STATE_NAMES, mean and sd).
+
+    With an empty `outlook`, only add each cell's log likelihood to `scores`. That is no kernel of its own,
+    because the recursion would then be compiled twice.
     """
-    s = f.scalars[0]
-    for row in range(start, len(levels)):
-        continues = s.count > 0 and not opens_session[row]
-        log_predictive[row] = _publish(f, _observe(f, levels[row], waits[row], not continues))
-        change = levels[row] - s.last_level
-        s.last_level, s.seen, s.age = levels[row], s.seen + 1, s.age + 1
-        describe_value(f, states[row, _VALUE])
-        drift, rho = describe_volatility(f, states[row, _VOLATILITY])
+    s, scoring, unbanked = f.scalars[0], not len(outlook), 0.0
+    for index in range(start, len(rows)):
+        row = rows[index]
+        continues, change = s.count > 0 and not row.opens_session, row.level - s.last_level
+        if s.counting and not scoring:
+            row.alpha, row.beta = f32(s.alpha), f32(s.beta)
+        observed = _observe(f, row, not continues)
+        if scoring:
+            unbanked += observed
+            if (len(rows) - 1 - index) % _BANKED_EVERY == 0:
+                _bank_weights(f, unbanked)
+                unbanked = 0.0
+            continue
+        log_predictive[index] = _publish(f, observed)
+        s.seen, s.age = s.seen + 1, s.age + 1
+        if continues:
+            score_hedge(f.hedge_weights, f.unhedged, f.edges, change)
+            kept = _RECENT_KEPT if row.wait else 1.0
+            s.recent_trades, s.recent_seconds = kept * s.recent_trades + 1, kept * s.recent_seconds + row.wait
+        describe_value(f, states[index, _VALUE])
+        drift, rho = describe_volatility(f, states[index, _VOLATILITY])
         if f.moves.shape[1] > 1:
-            _estimate_clustering(f, levels[row])
-        if len(outlook):
-            if continues:
-                score_hedge(f.hedge_weights, f.unhedged, f.edges, change)
-            forecast(f, drift, rho, outlook[row, :WAITS], outlook[row, WAITS : 2 * WAITS], forecasts[row])
-            apply_hedge(f.hedge_weights, f.unhedged, forecasts[row])
+            _estimate_clustering(f, row.level)
+        forecast(f, drift, rho, outlook[index, :WAITS], outlook[index, WAITS : 2 * WAITS], forecasts[index])
+        apply_hedge(f.hedge_weights, f.unhedged, forecasts[index])
         s.ess = _effective_share(f)
-        if s.ess < s.min_ess or s.age >= s.max_age or s.seen == s.rerun_at:
-            return row + 1
+        if s.ess < s.min_ess or s.age >= s.max_age or s.seen == s.pause_at:
+            return index + 1
     return 0

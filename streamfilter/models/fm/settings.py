@@ -9,6 +9,7 @@ from msgspec import structs
 
 from streamfilter.models.base import Context, Model, ModelSettings
 from streamfilter.models.fm.arrays import filter_bytes
+from streamfilter.models.fm.correction import corrector_bytes
 from streamfilter.models.fm.model import FmModel
 from streamfilter.models.fm.options import FmOptions
 from streamfilter.models.fm.simulation import example_values, simulate
@@ -35,11 +36,10 @@ class FmSettings(FmOptions, frozen=True, kw_only=True):
         return {name: float(centre[parameters.general[name]][0]) for name in parameters.learned}
 
     def state_bytes(self, bins: tuple[int, ...]) -> int:
-        """Return the size of the lattice and its working space."""
+        """Return the size of the lattice and its working space. Kept trades have a room of their own."""
         cells = self.cell_count()
-        return (
-            filter_bytes(self.value_nodes, cells * self.volatility_states) + 100 * cells + 17 * self.history
-        )
+        own = filter_bytes(self.value_nodes, cells * self.volatility_states) + 100 * cells
+        return own + corrector_bytes(self) if self.lattice_moves() else own
 
     def example_parameters(self, market: Market) -> dict[str, float]:
         """Return the fixed values, and for the rest a value that moves about half a tick a trade."""

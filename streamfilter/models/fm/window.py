@@ -3,17 +3,19 @@
 Node n stands for the values from n to n + 1 spacings above `anchor` − ½. The spacing is a power of two, so
 a node never straddles a rounding boundary unless it holds several whole ticks, and the window can halve or
 double its spacing without moving any mass across one.
+
+Where the nodes lie, and how far from the price the window may reach, follow from the trades alone. The lanes
+only decide which negligible ends to leave out. So a cell's likelihood does not depend on the other cells.
 """
 
-import math
-
-from streamfilter.models.fm.arrays import FIRST, MEAN, TOTAL, VARIANCE, Filter, fill_lanes, lane_count
+from streamfilter.models.fm.arrays import MEAN, TOTAL, VARIANCE, Filter, fill_lanes, lane_count
+from streamfilter.models.fm.rows import LOG2_SPACINGS
 from streamfilter.numerics.compile import inline, subroutine, template
 from streamfilter.numerics.elementary import ONE, ZERO, at_least, f32
 
 FLOOR = f32(1e-15)  # of a node's probability, so that no product is subnormal and slow
-_NEGLIGIBLE = 1e-8
-FINEST = 1 / 32
+_NEGLIGIBLE = 1e-11  # real prices do reach the tails, so they are kept until a jump is far likelier
+_COARSEST = 2 ** LOG2_SPACINGS[1]
 
 
 @inline
@@ -24,90 +26,62 @@ def first_value(f: Filter) -> float:
 
 
 @inline
-def _wanted_spacing(f: Filter) -> float:
-    """Half the value's usual step, within what rounding to ticks needs."""
+def nodes_of_tick(f: Filter, level: int) -> tuple[int, int]:
+    """The first and last node that a value in this tick can be at."""
     s = f.scalars[0]
-    if s.chosen_spacing:
-        return float(s.chosen_spacing)
-    return float(max(FINEST, min(0.5 * s.typical_step, max(0.5, 0.2 * s.typical_step), 1.0)))
+    first = int((level - s.anchor) // s.spacing)
+    return first, first + min(int(max(1 / s.spacing, 1.0)), len(f.predicted)) - 1
 
 
 @inline
-def _nodes_near(f: Filter, level: int, noise_reach: float) -> tuple[float, float]:
-    """The first and last node from which noise could have made this price."""
-    s = f.scalars[0]
-    position = level - s.anchor
-    return (position - noise_reach) // s.spacing, (position + 1 + noise_reach) // s.spacing
-
-
-@inline
-def span(f: Filter, level: int, noise_reach: float) -> float:
-    """The length that holds both the window and a price's neighbourhood."""
-    s = f.scalars[0]
-    position = level - s.anchor
-    top = max(position + 1 + noise_reach, (s.origin + s.count) * s.spacing)
-    return float(top - min(position - noise_reach, s.origin * s.spacing))
+def _nodes_near(f: Filter, level: int) -> tuple[int, int]:
+    """The first and last node of the widest window round this price."""
+    first, last = nodes_of_tick(f, level)
+    reach = (len(f.predicted) - (last - first + 1)) // 2
+    return first - reach, last + reach
 
 
 @subroutine
-def open_window(f: Filter, level: int, noise_reach: float, keep: bool) -> tuple[int, int]:
-    """Lay a window round a price, with a flat prior for the value in `predicted`.
-
-    To `keep` the density, the window also spans it. Return the density's place in the window and its length.
-    """
-    s, capacity = f.scalars[0], len(f.predicted)
-    if not keep:
-        s.anchor, s.origin, s.count, s.step = level, 0, 1, 0.0
-        s.spacing = 2.0 ** math.floor(math.log2(1.5 * _wanted_spacing(f)))
-    while span(f, level, noise_reach) / s.spacing + 2 > capacity:
-        _coarsen(f)
-    first, last = _nodes_near(f, level, noise_reach)
-    origin, count = s.origin, s.count
-    s.origin = min(int(first), origin)
-    s.count = max(int(last) + 1, origin + count) - s.origin
+def open_window(f: Filter, level: int) -> None:
+    """Lay a window round a price, with a flat prior for the value in `predicted`."""
+    s = f.scalars[0]
+    s.anchor = level - level % _COARSEST
+    first, last = _nodes_near(f, level)
+    s.origin, s.count = first, last - first + 1
     for node in range(s.count):
         fill_lanes(f.predicted[node], ONE)
-    return origin - s.origin, count if keep else 0
 
 
 @subroutine
-def take_in_strays(f: Filter, start: int, count: int) -> None:
-    """Mix `predicted`, where the value has strayed, with the density that was kept at `start`."""
-    s, totals, stayed = f.scalars[0], f.work[TOTAL], f.work[FIRST]
-    for lane in range(lane_count(f)):
-        # The strays' total is scaled up instead of their nodes down.
-        stray = max(f.strays[lane], 1e-15) if count else 1.0
-        stayed[lane] = totals[lane] * (1 - stray) / stray
-        totals[lane] /= stray
-        f.strays[lane] = 0.0
-    for node in range(count):
-        for lane in range(lane_count(f)):
-            f.predicted[start + node, lane] += stayed[lane] * f.density[node, lane]
-    s.stray = 0.0
+def plan_window(f: Filter, level: int, step_reach: float) -> tuple[int, int]:
+    """Return the first and the number of the nodes that the value may be at, given this price.
 
-
-@subroutine
-def plan_window(f: Filter, level: int, step_reach: float, noise_reach: float) -> tuple[int, int]:
-    """Return the first and the number of the nodes that both the value and the noise can reach.
-
-    The spacing changes first, if they would not fit or it no longer suits the value's steps.
+    They span what a step can reach within the widest window, and the price's tick, where a jump lands.
     """
     s = f.scalars[0]
-    wanted, capacity = _wanted_spacing(f), len(f.predicted)
-    while True:
-        steps = -(-step_reach // s.spacing)
-        first, last = _nodes_near(f, level, noise_reach)
-        first, last = max(first, s.origin - steps), min(last, s.origin + s.count - 1 + steps)
-        count = max(last - first + 1, 0.0)
-        if count > capacity or s.spacing < 0.6 * wanted:
-            _coarsen(f)
-        elif s.spacing > 1.5 * wanted and max(count, s.count) <= 0.4 * capacity:
-            _refine(f)
-        else:
-            return (int(first), int(count)) if count else (s.origin, 0)
+    steps = int(-(-step_reach // s.spacing))
+    first, last = _nodes_near(f, level)
+    first, last = max(first, s.origin - steps), min(last, s.origin + s.count - 1 + steps)
+    landing_first, landing_last = nodes_of_tick(f, level)
+    if first > last:
+        first, last, s.jumps = landing_first, landing_last, s.jumps + 1
+    first, last = min(first, landing_first), max(last, landing_last)
+    return first, last - first + 1
 
 
 @subroutine
+def respace(f: Filter, spacing: float) -> None:
+    """Bring the density to this spacing."""
+    s = f.scalars[0]
+    if not s.count:
+        s.spacing = spacing
+    while s.spacing < spacing:
+        _coarsen(f)
+    while s.spacing > spacing:
+        _refine(f)
+
+
+@template
 def _coarsen(f: Filter) -> None:
     s, density = f.scalars[0], f.density
     for node in range(1, s.count):
@@ -121,11 +95,18 @@ def _coarsen(f: Filter) -> None:
 
 @template
 def _refine(f: Filter) -> None:
-    s, density = f.scalars[0], f.density
-    for node in range(2 * s.count - 1, -1, -1):
+    """Halve the nodes that are nearest the last price, as many as will fit."""
+    s, density, halves = f.scalars[0], f.density, f.predicted
+    count = min(s.count, len(density) // 2)
+    first, last = nodes_of_tick(f, s.last_level)
+    start = min(max((first + last + 1 - count) // 2 - s.origin, 0), s.count - count)
+    for node in range(2 * count):
         for lane in range(lane_count(f)):
-            density[node, lane] = f32(0.5) * density[node >> 1, lane]
-    s.origin, s.count, s.spacing = 2 * s.origin, 2 * s.count, s.spacing / 2
+            halves[node, lane] = f32(0.5) * density[start + (node >> 1), lane]
+    for node in range(2 * count):
+        for lane in range(lane_count(f)):
+            density[node, lane] = halves[node, lane]
+    s.origin, s.count, s.spacing = 2 * (s.origin + start), 2 * count, s.spacing / 2
 
 
 @template

@@ -14,9 +14,7 @@ from tests.support.fm_runs import levels_and_waits, run, settings_of, ticks_of
 
 @pytest.mark.parametrize("name", fm.CASES)
 def test_each_model_recovers_its_simulators_parameters(name):
-    # A thousand trades hold too few switches to leave one mode, so the default history can be far out here.
-    more = {"history": 2500} if name == "intensity by volatility" else {}
-    (found,) = fm.recoveries(name, 2500, runs=1, **more)
+    (found,) = fm.recoveries(name, 2500, runs=1)
     # Relative frequencies keep a wide sd until the price has crossed many coarse steps. Table 4 tests them.
     assert found.complaints(weakly_identified=("alpha", "beta") if name == "clustering" else ()) == []
 

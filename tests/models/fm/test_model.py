@@ -83,7 +83,7 @@ def test_a_new_tick_size_keeps_the_volatility_and_learns_the_noise_again():
 
 @pytest.mark.parametrize("table", TABLES.values(), ids=TABLES)
 def test_batches_and_snapshots_change_no_bit(table):
-    settings, generator = settings_of(table, memory=3000), np.random.default_rng(1)
+    settings, generator = settings_of(table, memory=300), np.random.default_rng(1)
     ticks = simulate(settings, "fm", 600).ticks
     ticks["price"][450:] += 0.12
     whole, engine, pieces, start = Engine(settings).process(ticks).json_lines(), Engine(settings), [], 0
@@ -104,8 +104,18 @@ def test_no_bayes_factor_crosses_from_prices_to_times():
 
 def test_the_stated_size_is_that_of_the_arrays():
     ours = run({}, ticks_of([5000]))
-    stated = settings_of({}).models["fm"].state_bytes((1, 2, 3))
-    assert sum(array.nbytes for array in ours.model._filter) < stated < 250_000
+    stated, corrector = settings_of({}).models["fm"].state_bytes((1, 2, 3)), ours.model._corrector
+    filters = ours.model._filter, corrector._sweep._filter.arrays, corrector._next_sweep._filter.arrays
+    assert sum({id(array): array.nbytes for each in filters for array in each}.values()) < stated < 430_000
+
+
+def test_the_published_volatility_includes_the_trades_own_steps():
+    ours = run(
+        {"fixed": {"mu": 0, "sigma": 0.003, "tau": 0.002, "rho": 0}}, ticks_of(np.full(2000, 5000), 0.25)
+    )
+    assert ours.columns["state.volatility.mean"][-1] == pytest.approx(
+        math.sqrt(0.003**2 + 4 * 0.002**2), rel=1e-3
+    )
 
 
 @pytest.mark.parametrize(

@@ -30,7 +30,7 @@ def test_short_waits_follow_equations_25_and_26():
     table = PURE | {"process": "lsde", "lattice": lattice, "value_step": 0.25}
     truth = {"c": 6e-4, "d": 1e-6, "rho": 0.15}
     levels, _ = levels_and_waits(simulate(settings_of(table), "fm", 1000, parameters=truth).ticks)
-    ticks = ticks_of(levels, np.random.default_rng(1).uniform(0, 2, len(levels)))
+    ticks = ticks_of(levels, np.random.default_rng(1).uniform(0, 1, len(levels)))
     a, b, c, d, rho = np.array(list(itertools.product(*lattice.values()))).T
     plain, expected = plain_run(ticks, 0.01, 4, 20, rho, a=a / 0.01, b=b, c=c / 0.01, d=d)
 

@@ -8,28 +8,45 @@ import pytest
 
 from streamfilter.errors import MisfitSnapshotError
 from streamfilter.models import Context
+from streamfilter.models.fm.history import pack
+from streamfilter.models.fm.rows import ROW
 from tests.support.fm_runs import run, settings_of, ticks_of
 
+
+def with_row(**fields):
+    rows = np.zeros(1, dtype=ROW)
+    for name, value in fields.items():
+        rows[name] = value
+    packed = np.frombuffer(pack(rows), np.uint8)
+    return lambda kept: kept | {"packed": packed, "sizes": np.array([len(packed)])}
+
+
 DAMAGE = [
-    ("density", lambda array: array[1:]),
-    ("density", lambda array: array[:, 1:]),
-    ("density", lambda array: array.astype(float)),
+    ("filter.density", lambda array: array[1:]),
+    ("filter.density", lambda array: array[:, 1:]),
+    ("filter.density", lambda array: array.astype(float)),
     *(
         (name, lambda array: array[:1])
-        for name in ("weights", "strays", "base", "tally", "hedge_weights", "unhedged")
+        for name in ("filter.weights", "base", "tally", "hedge_weights", "unhedged")
     ),
-    ("scalars.count", lambda _: 129),
-    ("scalars.count", lambda _: -1),
-    ("scalars.origin", lambda _: 2**63 - 1),
+    ("filter.window.count", lambda _: 129),
+    ("filter.window.count", lambda _: -1),
+    ("filter.window.origin", lambda _: 2**63 - 1),
+    ("filter.window.spacing", lambda _: 0.0),
+    ("filter.window.spacing", lambda _: 0.3),
     ("scalars.seen", lambda _: -1),
-    ("scalars.spacing", lambda _: 0.0),
-    ("scalars.spacing", lambda _: 0.3),
     ("scalars.states", lambda _: 32),
+    ("ruler.moves.log2_spacing", lambda _: -100),
     ("cells.laid_on.mean", lambda array: array[1:]),
     ("cells.laid_on.covariance", np.negative),
-    ("history.length", lambda _: 1001),
-    ("history.waits", lambda array: array[1:]),
-    ("history", lambda kept: kept | {name: kept[name][1:] for name in ("levels", "waits", "opens")}),
+    ("corrector.earlier.covariance", np.negative),
+    ("corrector.sweep.scores", lambda array: np.vstack([array, array])),
+    ("corrector.sweep.filter.window.count", lambda _: 129),
+    ("corrector.history.packed", lambda array: array[::-1].copy()),
+    ("corrector.history.sizes", lambda array: array + 1),
+    ("corrector.history.weights", np.negative),
+    ("corrector.history", with_row(log2_spacing=-100)),
+    ("corrector.history", with_row(wait=math.nan)),
 ]
 
 
@@ -55,5 +72,5 @@ def test_a_wrong_shape_or_range_is_refused_by_name(saved, place, damage):
     for parent in parents:
         table = table[parent]
     table[name] = damage(table.get(name))
-    with pytest.raises(MisfitSnapshotError, match=f"fit: {place} "):
+    with pytest.raises(MisfitSnapshotError, match=f"fit: {place}[ .]"):
         fresh().load(state)

@@ -100,9 +100,9 @@ def table_4() -> Table:
     return parameters
 
 
-def recoveries(name: str, trades: int, runs: int, **more: Any) -> list[Recovery]:
+def recoveries(name: str, trades: int, runs: int) -> list[Recovery]:
     """Return what the model learned in each of several simulations."""
-    settings = configure({"fm": CASES[name].model | more})
+    settings = configure({"fm": CASES[name].model})
     draws = (
         simulate(settings, "fm", trades, parameters=CASES[name].parameters, seed=seed) for seed in range(runs)
     )

@@ -1,36 +1,46 @@
 """The state of an FM model."""
 
+import math
+
 from streamfilter.state.layout import State
 
-# Scalars that follow from the settings and the rest of the state.
-_DERIVED = {
-    "states",
-    "timed",
-    "counting",
-    "max_age",
-    "rerun_at",
-    "chosen_spacing",
-    "jump_probability",
-    "reference",
-    "min_ess",
-}
+_WINDOW = ("anchor", "origin", "count", "last_level", "spacing")
+_PUBLISHING = ("seen", "age", "jumps", "tick_size", "ess", "value", "evidence", "owed", "alpha", "beta")
+_LOG2_SPACINGS = (-7, 20)
+_RULER_TRADES = 16  # few, so that what the ruler had not measured is soon learned
 _HEDGE_SHARES = 10  # their weights came first in one vector, and then the last forecast
 _TALLY_SUMS = 4  # the tally's later columns repeated settings, but for one number
 _BLOCK_START = (2, 5)
 
 
+def _ruler(scalars: State) -> State:
+    log2_spacing = math.frexp(scalars["spacing"] or 1.0)[1] - 1
+    return {
+        "trades": min(scalars["seen"], _RULER_TRADES),
+        "level": scalars["last_level"],
+        "log2_spacing": min(max(log2_spacing, _LOG2_SPACINGS[0]), _LOG2_SPACINGS[1]),
+        "fast_lag": 0.0,
+        "slow_lag": 0.0,
+        "step": scalars["typical_step"],
+        "log_change": 0.3,
+    }
+
+
 def upgrade(saved: State) -> State:
-    """Return it in format 2."""
-    cells, tally, hedge = dict(saved["_cells"]), saved["tally"], saved["hedge"]
+    """Return it in format 2. The model starts its corrector from the saved posterior."""
+    cells, scalars, tally, hedge = dict(saved["_cells"]), saved["scalars"], saved["tally"], saved["hedge"]
     cells["reference"] = float(cells["reference"])
-    if "mean" in cells:
+    if moving := "mean" in cells:
         cells["laid_on"] = {name: cells.pop(name) for name in ("mean", "covariance")}
-    scalars = {name: value for name, value in saved["scalars"].items() if name not in _DERIVED}
-    return {name: saved[name] for name in ("density", "weights", "strays", "base")} | {
-        "scalars": scalars | {"block_start": float(tally[_BLOCK_START])},
+    added = {"block_start": float(tally[_BLOCK_START]), "recent_trades": 1.0, "recent_seconds": 1.0}
+    window = {name: scalars[name] for name in _WINDOW}
+    return {
+        "scalars": {name: scalars[name] for name in _PUBLISHING} | added,
+        "filter": {"window": window, "density": saved["density"], "weights": saved["weights"]},
+        "ruler": {"moves": _ruler(scalars)},
+        "base": saved["base"],
         "tally": tally[:, :_TALLY_SUMS],
         "hedge_weights": hedge[:_HEDGE_SHARES],
         "unhedged": hedge[_HEDGE_SHARES:],
         "cells": cells,
-        "history": saved["_history"],
-    }
+    } | ({"corrector": None} if moving else {})

@@ -1,0 +1,99 @@
+"""Are FM's numbers right on real trades?
+
+    python -m studies.fm_accuracy [seeds] [static] [long] [moving]
+
+The trades are read from the folder in STREAMFILTER_SAMPLE_DATA.
+"""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from streamfilter import load_settings
+from streamfilter.calibration import FitOptions, fit
+from studies.accuracy import SEEDS, SPREAD_COLUMNS, TRADES, spread_of, streamed, trades_of
+from tests.support.fm_runs import run, settings_of
+from tests.support.oracles.fm_grid import GridPosterior, grid_posterior
+from tests.support.samples import CLEAN_SETS
+from tests.support.tables import print_section
+
+AS_BY_DEFAULT = {"tick_size": None, "spike_filter": True, "parameters_every": TRADES}
+GRID_STEP = 1.1  # in sds. A Gaussian's sum over such a grid is its integral to six digits.
+MOVING = {"volatility_states": 5, "fixed": {"mu": 0.0}}
+
+
+def across_seeds(name: str, count: int) -> list[str]:
+    """Four seeds, and the first again with twice the cells."""
+    trades, variants = trades_of(name, count), [*(({}, seed) for seed in SEEDS), ({"cells": 128}, SEEDS[0])]
+    settings = (
+        load_settings(models={"fm": own}, seed=seed, parameters_every=count) for own, seed in variants
+    )
+    return [name, *spread_of([streamed(each, trades)["fm"] for each in settings])]
+
+
+def _gaps(log_evidence: float, parameters: Any, grid: GridPosterior) -> list[str]:
+    worst = max(abs(parameters[name].mean - each.mean) / each.sd for name, each in grid.parameters.items())
+    return [f"{log_evidence - grid.log_evidence:+.2f}", f"{worst:.2f}"]
+
+
+def against_grid(name: str, label: str, table: dict[str, Any]) -> list[str]:
+    trades = trades_of(name)
+    ours = run(table, trades, clean=False, **AS_BY_DEFAULT)
+    (batch,) = fit(settings_of(table, **AS_BY_DEFAULT), "fm", trades, FitOptions(jobs=1)).symbols.values()
+    grid = grid_posterior(ours.model, GRID_STEP)
+    return [
+        *(name, label, f"{grid.points:,}", f"{ours.columns['log_evidence_error'][-1]:.2f}"),
+        *_gaps(ours.columns["log_evidence"][-1], ours.model.parameters(), grid),
+        *_gaps(batch.log_evidence or math.nan, batch.parameters, grid),
+    ]
+
+
+def static_rows() -> Iterator[list[str]]:
+    for name in CLEAN_SETS:
+        yield against_grid(name, "fm", {})
+    for name in ("ibm-1990", "ibm-1999"):
+        for label, table in msgspec.to_builtins(load_settings(preset="scott-zeng").models).items():
+            yield against_grid(name, label, table)
+
+
+def moving_row(name: str) -> list[str]:
+    ours = run(MOVING, trades_of(name), clean=False, **AS_BY_DEFAULT | {"memory": load_settings().memory})
+    volatility, found = ours.columns["state.volatility.mean"], ours.model.parameters()
+    median = np.median(volatility)
+    numbers = (median, volatility.max() / median, found["spread"].mean, found["switch_rate"].mean)
+    errors = (ours.columns["log_evidence_error"][-1], ours.model.health().drift)
+    return [name, *(f"{each:.3g}" for each in numbers), *(f"{each:.2f}" for each in errors)]
+
+
+def main(parts: list[str]) -> None:
+    header = ["Trades", *SPREAD_COLUMNS]
+    if "seeds" in parts:
+        rows = (across_seeds(name, TRADES) for name in CLEAN_SETS)
+        print_section("FM's log evidence over seeds and cells", header, rows)
+    if "static" in parts:
+        columns = ["Trades", "Model", "Grid points", "Stated error"]
+        columns += ["Stream less grid", "Its worst mean, sds", "Fit less grid", "Its worst mean, sds"]
+        print_section("An infinite memory and the batch fit against a grid", columns, static_rows())
+    if "long" in parts:
+        print_section("500,000 trades", header, [across_seeds("es-2013", 500_000)])
+    if "moving" in parts:
+        columns = [
+            "Trades",
+            "Median",
+            "Highest / median",
+            "`spread`",
+            "`switch_rate`",
+            "Stated error",
+            "Drift",
+        ]
+        print_section("The volatility with five states", columns, map(moving_row, CLEAN_SETS))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or ["seeds", "static", "long", "moving"])
