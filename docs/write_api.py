@@ -14,7 +14,13 @@ from typing import Any, get_args, get_origin
 from streamfilter.state.layout import Field
 
 PAGE = Path(__file__).with_name("api.md")
-PACKAGES = ("streamfilter", "streamfilter.models", "streamfilter.calibration", "replay.reading")
+PACKAGES = (
+    "streamfilter",
+    "streamfilter.models",
+    "streamfilter.calibration",
+    "replay.reading",
+    "replay.cluster",
+)
 _OPENING = """# API reference
 
 These are the public names; everything else may change between releases. [Python](python.md) shows them

@@ -15,6 +15,7 @@ from cyclopts import App, CycloptsError
 
 from replay.command import replay
 from replay.running import ALLOCATIONS_PER_COLLECTION
+from replay.storage import refuse_password, without_secrets
 from streamfilter.errors import StreamfilterError, nearest, printable
 
 _COMMANDS = {
@@ -22,7 +23,7 @@ _COMMANDS = {
     "replay.inspect:inspect": "Show how files will be read, without running a model.",
     "replay.publish:publish": "Feed a Kafka topic with trades from files.",
     "replay.simulate:simulate": "Draw ticks from a model with known parameters.",
-    "replay.fitting.command:fit": "Calibrate one configured model in batch.",
+    "replay.fit:fit": "Calibrate one configured model in batch.",
 }
 _EXTRAS = {
     **dict.fromkeys(
@@ -30,6 +31,8 @@ _EXTRAS = {
     ),
     **dict.fromkeys(("jinja2", "markupsafe", "plotly"), "report"),
     **dict.fromkeys(("arviz", "scipy", "xarray"), "fit"),
+    **dict.fromkeys(("fsspec", "s3fs", "aiohttp"), "urls"),
+    **dict.fromkeys(("dask", "distributed", "psutil"), "cluster"),
 }
 
 app = App(
@@ -51,6 +54,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     gc.set_threshold(ALLOCATIONS_PER_COLLECTION)
     tokens = list(sys.argv[1:] if arguments is None else arguments)
     try:
+        for token in tokens:
+            refuse_password(token)
         _refuse_unknown_flags(tokens)
         app(tokens or ["--help"], exit_on_error=False, print_error=False)
     except CycloptsError as error:
@@ -93,5 +98,5 @@ def _missing_extra(error: ImportError) -> str:
 
 
 def _fail(message: str, status: int = 1) -> NoReturn:
-    print(f"replay: {printable(message)}", file=sys.stderr)
+    print(f"replay: {printable(without_secrets(message))}", file=sys.stderr)
     sys.exit(status)

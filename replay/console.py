@@ -34,10 +34,16 @@ class ProgressDisplay:
         )
         self._stage, self._task = stage, self._bar.add_task(stage, total=None)
         self._log_seconds, self._logged_at = log_seconds, time.monotonic()
+        self.notes: list[str] = []
 
     def say(self, line: str) -> None:
         """Print a line that stays, even when the display is quiet."""
         self._console.print(printable(line), soft_wrap=True)
+
+    def note(self, line: str) -> None:
+        """Say something that a report should repeat."""
+        self.notes.append(line)
+        self.say(line)
 
     @contextmanager
     def showing_progress(self) -> Iterator[None]:

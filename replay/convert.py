@@ -8,15 +8,15 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import IO, TYPE_CHECKING, Annotated, cast
 
 from cyclopts import Parameter
 
+from replay.flags import PATH_OR_URL
 from replay.reading import ReadOptions, read_ticks
 from replay.spreadsheets import safe_cells
+from replay.storage import Location, is_same_file, writing
 from streamfilter.errors import InputError, StreamfilterError, printable
-from streamfilter.files import replacing
 
 if TYPE_CHECKING:
     import polars as pl
@@ -31,7 +31,7 @@ def convert(
     files: Annotated[list[str], Parameter(allow_leading_hyphen=True, negative=())],
     /,
     *,
-    out: Annotated[Path, Parameter(allow_leading_hyphen=True)],
+    out: Annotated[Location, PATH_OR_URL, Parameter(allow_leading_hyphen=True)],
     reading: ReadOptions = ReadOptions(),  # noqa: B008
 ) -> None:
     """Turn files of any supported kind into one file of clean ticks, keeping every trade.
@@ -45,13 +45,13 @@ def convert(
     """
     _writer_for(out)
     with read_ticks(files, reading, _tell) as stream:
-        if out.exists() and any(out.samefile(path) for path in stream.paths):
+        if any(is_same_file(out, path) for path in stream.paths):
             raise InputError(f"{out} is also being read; choose another --out")
         written = write_ticks((chunk.frame for chunk in stream), out)
     _tell(f"wrote {written:,} trades to {printable(str(out))}")
 
 
-def write_ticks(frames: Iterable[pl.DataFrame], out: Path) -> int:
+def write_ticks(frames: Iterable[pl.DataFrame], out: Location) -> int:
     """Write frames that have the same tick fields as one file, and return the number of ticks."""
     write = _writer_for(out)
     written = 0
@@ -76,7 +76,7 @@ def _tell(line: str) -> None:
     print(line, file=sys.stderr)
 
 
-def _writer_for(out: Path) -> _Writer:
+def _writer_for(out: Location) -> _Writer:
     name = out.name.lower()
     if str(out) == "-" or name.endswith((".csv", ".csv.gz")):
         return _write_csv
@@ -88,11 +88,11 @@ def _writer_for(out: Path) -> _Writer:
 
 
 @contextmanager
-def _opened(out: Path) -> Iterator[IO[bytes]]:
+def _opened(out: Location) -> Iterator[IO[bytes]]:
     if str(out) == "-":
         yield sys.stdout.buffer
         return
-    with replacing(out) as temporary, temporary.open("wb") as file:
+    with writing(out) as temporary, temporary.open("wb") as file:
         if out.suffix.lower() != ".gz":
             yield file
             return

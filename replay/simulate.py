@@ -6,15 +6,14 @@ import json
 import sys
 from contextlib import ExitStack
 from itertools import cycle
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Parameter
 
 from replay.convert import write_ticks
-from replay.flags import STANDARD_OUTPUT, Configuration
+from replay.flags import PATH_OR_URL, STANDARD_OUTPUT, Configuration
+from replay.storage import Location, writing
 from streamfilter.errors import InputError, SettingsError, nearest, printable
-from streamfilter.files import replacing
 from streamfilter.messages import MAX_SYMBOL_LENGTH, parse_time
 
 if TYPE_CHECKING:
@@ -35,8 +34,8 @@ def simulate(
     tick_size: float | None = None,
     mean_wait: float = 1.0,
     start: str = "2024-01-02T14:30:00Z",
-    out: Annotated[Path, Parameter(allow_leading_hyphen=True)] = STANDARD_OUTPUT,
-    truth: Path | None = None,
+    out: Annotated[Location, PATH_OR_URL, Parameter(allow_leading_hyphen=True)] = STANDARD_OUTPUT,
+    truth: Annotated[Location | None, PATH_OR_URL] = None,
     configuration: Configuration = Configuration(),  # noqa: B008
 ) -> None:
     """Draw ticks from a model with known parameters.
@@ -75,7 +74,7 @@ def simulate(
 
     settings, frames, truths = configuration.load(tick_size), [], {}
     with announcing_compiles(_tell), ExitStack() as stack:
-        truth_file = stack.enter_context(replacing(truth)) if truth else None
+        truth_file = stack.enter_context(writing(truth)) if truth else None
         for symbol, wanted in zip(names, cycle((model or "").split(",")), strict=False):
             own, name = _with_model(settings, symbol, wanted.strip())
             drawn = simulation.simulate(

@@ -1,7 +1,7 @@
 """Trade-by-trade Bayesian filtering of market microstructure models.
 
-The public API is the names in `__all__`: here, and in `streamfilter.models`, `streamfilter.calibration` and
-`replay.reading`. The rest may change.
+The public API is the names in `__all__`: here, and in `streamfilter.models`, `streamfilter.calibration`,
+`replay.reading` and `replay.cluster`. The rest may change.
 
 >>> import streamfilter as sf
 >>> engine = sf.Engine(sf.load_settings(tick_size=0.01, models={"op": {}}))

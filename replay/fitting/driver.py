@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import json
 import sys
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
@@ -11,17 +11,17 @@ from typing import NamedTuple
 import polars as pl
 
 from replay.console import ProgressDisplay, plain_console
-from replay.fitting.outputs import FitOutputs
+from replay.fitting.outputs import FitOutputs, fit_json, unread_note
 from replay.fitting.terminal import fit_display, print_tables
-from replay.flags import STANDARD_OUTPUT
+from replay.flags import STANDARD_OUTPUT, open_outputs
 from replay.reading import ReadOptions, read_ticks
 from replay.spreadsheets import safe_cell
+from replay.storage import Location
 from streamfilter.calibration import Fit, FitOptions, fit
 from streamfilter.calibration.fitting import check_size, choose_method
 from streamfilter.config.settings import Settings
 from streamfilter.engine.warmup import announcing_compiles
 from streamfilter.errors import SettingsError
-from streamfilter.files import replacing
 from streamfilter.models.osv import OsvSettings
 
 
@@ -37,14 +37,17 @@ class FitRequest(NamedTuple):
     quiet: bool
 
 
-def run(request: FitRequest) -> None:
-    """Fit the model. No output takes its name until all of them are written."""
+def run(request: FitRequest, compute: Callable[[FitRequest], Fit] | None = None) -> None:
+    """Fit the model, here or by `compute`. No output takes its name until all of them are written."""
     outputs, display = request.outputs, fit_display(request.quiet)
     _refuse_early(request)
     with ExitStack() as stack:
-        targets = {path: stack.enter_context(replacing(path)) for path in outputs.files()}
-        with announcing_compiles(display.say), display.showing_progress():
-            result = _read_and_fit(request, display)
+        targets = open_outputs(outputs.files(), stack)
+        if compute:
+            result = compute(request)
+        else:
+            with announcing_compiles(display.say), display.showing_progress():
+                result = _read_and_fit(request, display)
         _write(result, outputs, targets)
     if not request.quiet:
         print_tables(plain_console(stderr=outputs.out == STANDARD_OUTPUT), result)
@@ -73,11 +76,8 @@ def _read_and_fit(request: FitRequest, display: ProgressDisplay) -> Fit:
         outputs.check(stream.paths)
         check_size(stream.total)
         chunks = list(stream)
-    if unread := [row for chunk in chunks for row in chunk.unread]:
-        first = unread[0]
-        display.say(
-            f"{len(unread):,} row(s) could not be read, first at {first.file}:{first.line}: {first.detail}"
-        )
+    if unread := unread_note(row for chunk in chunks for row in chunk.unread):
+        display.say(unread)
     batches = (chunks.pop(0).batch() for _ in range(len(chunks)))
     smoothed = bool(outputs.volatility or outputs.report)
     return fit(
@@ -90,7 +90,7 @@ def _read_and_fit(request: FitRequest, display: ProgressDisplay) -> Fit:
     )
 
 
-def _write(result: Fit, outputs: FitOutputs, targets: dict[Path, Path]) -> None:
+def _write(result: Fit, outputs: FitOutputs, targets: dict[Location, Path]) -> None:
     if outputs.draws:
         result.to_arviz().to_netcdf(str(targets[outputs.draws]))
     if outputs.report:
@@ -105,7 +105,7 @@ def _write(result: Fit, outputs: FitOutputs, targets: dict[Path, Path]) -> None:
         ]
         pl.concat(paths).cast({"mean": pl.Float32, "sd": pl.Float32}).write_csv(targets[outputs.volatility])
     if outputs.out:
-        text = json.dumps(result.to_dict(), indent=2, allow_nan=False) + "\n"
+        text = fit_json(result)
         if outputs.out == STANDARD_OUTPUT:
             sys.stdout.write(text)
         else:

@@ -22,7 +22,7 @@ __all__ = ["ReadOptions", "read_frame", "read_ticks"]
 
 
 def read_ticks(sources: Sequence[str], options: ReadOptions, note: Callable[[str], None]) -> TickStream:
-    """Read files, folders, globs or "-" (standard input), and return their trades merged in time.
+    """Read files, URLs, folders, globs or "-" (standard input), and return their trades merged in time.
 
     `note` is told, a printable line at a time, everything that was assumed. The sources are read
     before this returns, so an `InputError` comes before any trade does. Use the stream in a `with`

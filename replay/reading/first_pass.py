@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 import polars as pl
 
@@ -14,6 +13,7 @@ from replay.reading.chunks import TICK_SCHEMA
 from replay.reading.external_sort import ExternalSort
 from replay.reading.fields.instruments import FilesApart
 from replay.reading.fields.sizes import TOTAL, RunningTotal
+from replay.reading.findings import Findings, RowFindings
 from replay.reading.formats.detection import open_table
 from replay.reading.formats.lobster import LobsterBook
 from replay.reading.layouts import find_layout
@@ -24,10 +24,10 @@ from replay.reading.rows import Rows
 from replay.reading.selection import Selection, symbols_in
 from replay.reading.sources import Source, open_sources
 from replay.reading.tables import SAMPLE_ROWS, Table
-from replay.reading.time.dates import date_in_name
 from replay.reading.time.ordering import Ordering
 from replay.reading.time.reversal import oldest_first
 from replay.reading.vendors import CLEAN, LOBSTER, is_lobster_book
+from replay.storage import locate
 from streamfilter.errors import InputError, printable
 from streamfilter.feeds import Kind
 
@@ -39,16 +39,32 @@ class CollectedRows:
     """The rows of one kind, trades or quotes. Their `file` is a position in `FirstPass.files`."""
 
     sorter: ExternalSort = field(default_factory=ExternalSort)
+    rows: int = 0
     schema: dict[str, pl.DataType] = field(default_factory=dict)
     symbols: set[str] = field(default_factory=set)
     names_symbols: bool = True
     local_zones: set[str | None] = field(default_factory=set)
 
     def add(self, rows: pl.DataFrame) -> None:
-        for name, kind in rows.schema.items():
+        self._widen(rows.schema)
+        self.rows += rows.height
+        self.sorter.add(rows)
+
+    def findings(self) -> RowFindings:
+        fields = {name: kind == pl.String for name, kind in self.schema.items()}
+        return RowFindings(self.rows, fields, self.symbols, self.names_symbols, self.local_zones)
+
+    def take_in(self, other: RowFindings) -> None:
+        self._widen({name: pl.String() if text else TICK_SCHEMA[name] for name, text in other.fields.items()})
+        self.rows += other.rows
+        self.symbols |= other.symbols
+        self.names_symbols &= other.names_symbols
+        self.local_zones |= other.local_zones
+
+    def _widen(self, schema: Mapping[str, pl.DataType]) -> None:
+        for name, kind in schema.items():
             if name in TICK_SCHEMA and self.schema.get(name) != pl.String:
                 self.schema[name] = kind
-        self.sorter.add(rows)
 
 
 class FirstPass:
@@ -65,26 +81,58 @@ class FirstPass:
         """The kinds of row that were not trades, in the last table that had any."""
         self._options = options
         self._opened = opened
-        self._files_apart = FilesApart()
+        self.files_apart = FilesApart()
         self._tell = note
         self._told: Counter[str] = Counter()
+        self._notes: list[tuple[str, str]] = []
         self._seen: set[str] = set()
         self._books: list[str] = []
         self._loose_books: set[str] = set()
         self._paired_books: set[str] = set()
 
     def gather(self, trade_paths: list[str], quote_paths: list[str]) -> None:
-        # One date cannot be meant for files whose names have several.
-        if self._options.date and len({date_in_name(Path(path).name) for path in trade_paths} - {None}) > 1:
-            self._tell("the files' names have different dates, which are used instead of --date")
-            self._options = replace(self._options, date=None)
+        """Read these files. The options are those that `find_inputs` gave with them."""
         for paths, quotes in ((quote_paths, True), (trade_paths, False)):
             for path in paths:
                 for source in open_sources(path, self._options.max_expansion):
                     with _named(source.name):
                         self._read(path, source, quotes=quotes)
+
+    def findings(self) -> Findings:
+        """Return what was learned, for a first pass elsewhere that has not read these files."""
+        return Findings(
+            self.trades.findings(),
+            self.quotes.findings(),
+            self.files,
+            self.selection.named,
+            self.has_quote_tables,
+            self.left_out,
+            self._loose_books,
+            self._paired_books,
+            self._notes,
+        )
+
+    def take_in(self, other: Findings) -> None:
+        """Go on as if the other's files had been read here, though their rows are not in the sorters."""
+        self.trades.take_in(other.trades)
+        self.quotes.take_in(other.quotes)
+        self.files += other.files
+        self.selection.named |= other.named
+        self.has_quote_tables |= other.has_quote_tables
+        self.left_out = other.left_out or self.left_out
+        self._loose_books |= other.loose_books
+        self._paired_books |= other.paired_books
+        for name, message in other.notes:
+            self._say(name, message)
+
+    def close(self) -> None:
+        self.trades.sorter.close()
+        self.quotes.sorter.close()
+
+    def conclude(self) -> None:
+        """Refuse files that cannot be read together, and sum up the notes."""
         if not self._options.merge:
-            self._files_apart.check()
+            self.files_apart.check()
         zones = [each.local_zones - {None} for each in (self.trades, self.quotes)]
         if all(zones) and zones[0] != zones[1] and not self._options.tz:
             raise InputError("the trades and the quotes would be read in different zones; pass --tz")
@@ -104,11 +152,15 @@ class FirstPass:
         def note(message: str) -> None:
             if message not in told:
                 told.add(message)
-                self._told[message] += 1
-                if self._told[message] <= _FILES_NAMED_IN_A_NOTE:
-                    self._tell(f"{name}: {message}")
+                self._notes.append((name, message))
+                self._say(name, message)
 
         return note
+
+    def _say(self, name: str, message: str) -> None:
+        self._told[message] += 1
+        if self._told[message] <= _FILES_NAMED_IN_A_NOTE:
+            self._tell(f"{name}: {message}")
 
     def _read(self, path: str, source: Source, *, quotes: bool) -> None:
         if _identity(source) in self._seen:
@@ -183,7 +235,7 @@ class FirstPass:
                 self.trades.symbols.update(symbols_in(frame))
             self.trades.add(frame.with_columns(file=pl.lit(len(self.files) - 1, pl.UInt32)))
         self.trades.local_zones.add(rows.times.local_zone)
-        self._files_apart.add(self.files[-1], rows.instruments.kept)
+        self.files_apart.add(self.files[-1], rows.instruments.kept)
         totals.report()
         ordering.report(note)
         self._report_kinds(rows, own_quotes.count, note)
@@ -237,7 +289,7 @@ def _is_empty(table: Table) -> bool:
 
 
 def _identity(source: Source) -> str:
-    return str(Path(source.name).resolve())
+    return str(locate(source.name).resolve())
 
 
 def _for_quotes(options: ReadOptions, table: Table) -> ReadOptions:

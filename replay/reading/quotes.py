@@ -8,7 +8,7 @@ timestamp is often its consequence.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import polars as pl
 
@@ -19,7 +19,9 @@ from replay.reading.time.zones import HOUR
 # Twice the midpoint that prevailed before a trade.
 _PRIOR = "prior"
 # An older quote is the previous day's.
-_MAX_QUOTE_AGE = 4 * HOUR
+MAX_QUOTE_AGE = 4 * HOUR
+# A symbol, its last price, and the direction of its last change.
+LastPrice = tuple[str | None, float | None, float | None]
 
 
 class QuoteMatcher:
@@ -71,7 +73,7 @@ class QuoteMatcher:
         prior = quotes.select(*self._by or (), pl.col("at") + 1, _twice_midpoint().alias(_PRIOR))
         for table in (quotes, prior):
             trades = trades.join_asof(
-                table, on="at", by=self._by, tolerance=_MAX_QUOTE_AGE, check_sortedness=False
+                table, on="at", by=self._by, tolerance=MAX_QUOTE_AGE, check_sortedness=False
             )
         return trades
 
@@ -92,8 +94,13 @@ class WholeQuotes:
 class Signer:
     """Fills in missing sides, remembering each symbol's last price and direction between chunks."""
 
-    def __init__(self) -> None:
-        self._last = pl.DataFrame(schema={"symbol": pl.String, "price": pl.Float64, "direction": pl.Float64})
+    def __init__(self, memory: Sequence[LastPrice] = ()) -> None:
+        schema = {"symbol": pl.String, "price": pl.Float64, "direction": pl.Float64}
+        self._last = pl.DataFrame(memory, schema, orient="row")
+
+    def memory(self) -> list[LastPrice]:
+        """Return what another signer needs to carry on."""
+        return self._last.rows()
 
     def sign(self, trades: pl.DataFrame) -> pl.DataFrame:
         price = pl.col("price")

@@ -32,9 +32,9 @@ class Selection:
             self.named.update(symbol for symbol in symbols_in(rows) if symbol)
         tests = self._in_time(find_zone(self._options.tz or vendor_zone or "UTC"))
         if self._wanted:
-            tests.append(_is_among(self._wanted))
+            tests.append(is_among(self._wanted))
         if self._options.symbol in self.named:
-            tests.append(_is_among([self._options.symbol]))
+            tests.append(is_among([self._options.symbol]))
         return rows.filter(tests) if tests else rows
 
     @property
@@ -60,7 +60,7 @@ class Selection:
     def finish(self, rows: pl.DataFrame) -> pl.DataFrame:
         """Drop the other symbols' rows that were kept before that of `--symbol` turned up."""
         symbol = self._options.symbol
-        return rows.filter(_is_among([symbol])) if symbol and symbol in self.named else rows
+        return rows.filter(is_among([symbol])) if symbol and symbol in self.named else rows
 
     def _is_one_wanted(self) -> bool:
         return len(self._wanted) == 1
@@ -89,7 +89,7 @@ def symbols_in(rows: pl.DataFrame) -> list[str]:
     return distinct(symbols).to_list()
 
 
-def _is_among(symbols: list[str]) -> pl.Expr:
+def is_among(symbols: list[str]) -> pl.Expr:
     # A row that could not be split has no symbol, and may have been one of those wanted.
     return pl.col("symbol").is_in(symbols) | (pl.col("ts").is_null() & (pl.col("symbol") == ""))
 

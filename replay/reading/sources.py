@@ -1,4 +1,4 @@
-"""From files, folders, globs, archives and standard input to streams of plain bytes."""
+"""From files, URLs, folders, globs, archives and standard input to streams of plain bytes."""
 
 from __future__ import annotations
 
@@ -27,6 +27,7 @@ from typing import IO, Any
 import zstandard
 
 from replay.reading.workbooks import OLD_EXCEL, is_workbook, sheets_as_csv
+from replay.storage import Location, Url, fetched, locate, urls_matching, without_secrets
 from streamfilter.errors import InputError
 
 FREE_EXPANSION_BYTES = 32 << 20
@@ -73,25 +74,37 @@ class Source:
 
 def find_paths(patterns: Sequence[str], note: Callable[[str], None]) -> list[str]:
     """Expand folders and globs, in order of name. A file that is named twice counts once."""
-    found: dict[str, str] = {}
+    found: dict[Location, str] = {}
     for pattern in patterns:
-        path = os.path.expanduser(pattern)  # noqa: PTH111
-        exists = path == "-" or os.path.exists(path)  # noqa: PTH110
-        matches = [path] if exists else sorted(glob.glob(path, recursive=True))  # noqa: PTH207
-        if not matches:
-            raise InputError(f"{pattern}: no such file")
-        for match in matches:
-            for file in _in_folder(Path(match), note) if match != "-" and Path(match).is_dir() else [match]:
-                found.setdefault(os.path.realpath(file), file)
+        if not (matches := _matches(pattern)):
+            raise InputError(f"{without_secrets(pattern)}: no such file")
+        for match, beneath in matches:
+            for file in [match] if beneath is None else _data_among(match, beneath, note):
+                found.setdefault(locate(file).resolve(), file)
     return list(found.values())
 
 
-def _in_folder(folder: Path, note: Callable[[str], None]) -> list[str]:
-    files = [path for path in sorted(folder.rglob("*")) if path.is_file()]
-    data = [str(path) for path in files if _is_data(path.relative_to(folder).parts)]
+def _matches(pattern: str) -> list[tuple[str, list[str] | None]]:
+    """Return each file or folder that the pattern names, with all the files beneath a folder."""
+    if isinstance(place := locate(pattern), Url):
+        return urls_matching(place)
+    if pattern == "-":
+        return [(pattern, None)]
+    path = os.path.expanduser(str(place) if "://" in pattern else pattern)  # noqa: PTH111
+    matches = [path] if os.path.exists(path) else sorted(glob.glob(path, recursive=True))  # noqa: PTH110, PTH207
+    return [
+        (str(folder), [str(each) for each in sorted(folder.rglob("*")) if each.is_file()])
+        if (folder := Path(match)).is_dir()
+        else (match, None)
+        for match in matches
+    ]
+
+
+def _data_among(folder: str, files: list[str], note: Callable[[str], None]) -> list[str]:
+    data = [file for file in files if _is_data(Path(file).relative_to(folder).parts)]
     if not data:
         raise InputError(f"{folder}: the folder has no file whose name ends in .csv, .parquet or the like")
-    if others := sorted(set(map(str, files)) - set(data)):
+    if others := sorted(set(files) - set(data)):
         note(f"{folder}: passed over {len(others)} of its files as not data, such as {Path(others[0]).name}")
     return data
 
@@ -102,19 +115,26 @@ def _is_data(parts: Sequence[str]) -> bool:
     return bool(_DATA_NAME.search(name)) and not hidden and not _PAPERWORK.search(name)
 
 
+def find_beside(path: str, name: str) -> str | None:
+    """Return the file of this name in the same folder, compressed or not, if there is one."""
+    for suffix in ("", ".gz", ".zst", ".zip"):
+        other = locate(path).with_name(re.sub(r"\.(gz|zst|zip)$", "", name) + suffix)
+        if other.is_file():
+            return str(other)
+    return None
+
+
 def open_sources(path: str, max_expansion: float) -> Iterator[Source]:
     """Yield the file's content, or that of each member if it is an archive or a workbook."""
 
     def beside(name: str) -> Iterator[Source]:
-        for suffix in ("", ".gz", ".zst", ".zip"):
-            other = Path(path).with_name(re.sub(r"\.(gz|zst|zip)$", "", name) + suffix)
-            if other.is_file():
-                return open_sources(str(other), max_expansion)
-        return iter(())
+        other = find_beside(path, name)
+        return open_sources(other, max_expansion) if other else iter(())
 
-    name = "standard input" if path == "-" else path
+    name = "standard input" if path == "-" else without_secrets(path)
     with ExitStack() as stack, _damage_named(name):
-        file = sys.stdin.buffer if path == "-" else stack.enter_context(Path(path).open("rb"))
+        local = stack.enter_context(fetched(locate(path)))
+        file = sys.stdin.buffer if path == "-" else stack.enter_context(local.open("rb"))
         yield from _Unpacker(max_expansion, stack).unpack(name, file, beside, 0)
 
 

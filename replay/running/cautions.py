@@ -57,6 +57,6 @@ def _outgrows_default_bins(symbol: dict[str, Any]) -> bool:
     return bool(sum(moves) >= _FEWEST_MOVES and moves[0] + moves[-1] > _CROWDED * sum(moves))
 
 
-def name_or_count(symbols: Sequence[str]) -> str:
-    """Return the symbols' names, or their number if they are many."""
-    return ", ".join(symbols) if len(symbols) <= _SYMBOLS_NAMED else f"{len(symbols):,} symbols"
+def name_or_count(names: Sequence[str], plural: str = "symbols") -> str:
+    """Return the names, or their number if they are many."""
+    return ", ".join(names) if len(names) <= _SYMBOLS_NAMED else f"{len(names):,} {plural}"

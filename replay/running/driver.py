@@ -7,18 +7,15 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Future
 from contextlib import ExitStack, closing
-from itertools import chain, islice
-from pathlib import Path
+from itertools import chain
 from typing import IO, Any, NamedTuple
 
-import msgspec
-
 from replay.console import plain_console
-from replay.flags import STANDARD_OUTPUT, Outputs
+from replay.flags import STANDARD_OUTPUT, Outputs, open_outputs
 from replay.reading import ReadOptions, read_ticks
 from replay.reading.chunks import Chunk
 from replay.reading.second_pass import TickStream
-from replay.running.cautions import cautions
+from replay.running import remarks
 from replay.running.estimates import FlatFile, MessageFile, compressing, is_flat
 from replay.running.process_pool import ProcessPool, open_pool
 from replay.running.reject_log import RejectLog, RejectsFile
@@ -26,17 +23,15 @@ from replay.running.runner import Runner, RunnerOutput, Wanted
 from replay.running.states import WarmStart, save_states
 from replay.running.summary_table import print_summary
 from replay.running.terminal import ReplayDisplay
+from replay.storage import Location
 from streamfilter.config.settings import Settings
-from streamfilter.engine.model_set import RESTART_EVERY
 from streamfilter.engine.warmup import announcing_compiles
-from streamfilter.errors import InputError, StreamfilterError
-from streamfilter.files import replacing
+from streamfilter.errors import StreamfilterError
 from streamfilter.ticks import TickBatch
 
 # A batch has enough of each symbol to dwarf Python's share, and is small enough to hold as messages.
 _FIRST_BATCH, _TICKS_PER_SYMBOL, _SMALLEST_BATCH, _LARGEST_BATCH = 256, 256, 2048, 32_768
 _BATCHES_AHEAD = 4  # so that a runner with a light share of one batch can start on the next
-_FAULTS_SAID = 20
 
 
 class ReplayRequest(NamedTuple):
@@ -46,7 +41,7 @@ class ReplayRequest(NamedTuple):
     reading: ReadOptions
     settings: Settings
     outputs: Outputs
-    load_state: Path | None
+    load_state: Location | None
     jobs: int
     quiet: bool
 
@@ -77,23 +72,14 @@ def run(request: ReplayRequest) -> None:
         print_summary(plain_console(stderr=len(written) < len(outputs.given())), traded, job.reject_log)
         for path in written:
             display.say(f"wrote {path}")
-    if not job.reject_log.accepted:
-        reasons = [
-            job.reject_log.first_example(reason) for reason, _ in job.reject_log.rejected.most_common(1)
-        ]
-        why = "".join(f": {each.file}:{each.line}: {each.detail}" for each in reasons)
-        raise InputError(f"none of the {job.reject_log.read:,} trades was accepted{why}")
+    remarks.check_any_accepted(job.reject_log)
 
 
 class _Replay:
     def __init__(self, request: ReplayRequest, display: ReplayDisplay, stack: ExitStack) -> None:
         self._request, self._display, self._stack = request, display, stack
         outputs = request.outputs
-        self._targets = {
-            path: stack.enter_context(replacing(path))
-            for path in outputs.given().values()
-            if path != STANDARD_OUTPUT
-        }
+        self._targets = open_outputs(outputs.given().values(), stack)
         self._warm_start = WarmStart(request.load_state, display.note)
         flat = outputs.out is not None and is_flat(outputs.out)
         wanted = Wanted(bool(outputs.out) and not flat, flat, bool(outputs.report), not request.quiet)
@@ -109,12 +95,12 @@ class _Replay:
             RejectsFile(self._open(outputs.rejects), outputs.rejects) if outputs.rejects else None
         )
 
-    def _open(self, path: Path) -> IO[bytes]:
+    def _open(self, path: Location) -> IO[bytes]:
         if path == STANDARD_OUTPUT:
             return sys.stdout.buffer
         return self._stack.enter_context(self._targets[path].open("wb"))
 
-    def _estimates_file(self, out: Path) -> MessageFile | FlatFile:
+    def _estimates_file(self, out: Location) -> MessageFile | FlatFile:
         file = self._open(out)
         if (sink := compressing(file, out)) is not file:
             self._stack.enter_context(sink)
@@ -151,15 +137,9 @@ class _Replay:
                     break
 
     def _check_fields(self, symbols: Iterable[str]) -> None:
-        settings = self._request.settings
         for symbol in [each for each in symbols if each not in self._traded]:
             self._traded.add(symbol)
-            for name, model in settings.symbols.get(symbol, settings).models.items():
-                if missing := sorted(model.needed_fields().difference(self._stream.schema)):
-                    raise InputError(
-                        f"the model {name} has a covariate that needs {', '.join(missing)}, which the trades "
-                        f"of {symbol} lack; remove the covariate, or see --columns, --quotes and --sign"
-                    )
+            remarks.check_fields(self._request.settings, symbol, self._stream.schema)
 
     def _receive(self, sent: _Sent) -> None:
         answers = [future.result() for future in sent.answers]
@@ -169,11 +149,8 @@ class _Replay:
         self.reject_log.add_batch(sent.chunk, sent.rows, rejects)
         self._warm_start.watch(sent.ticks, rejects)
         for fault in sorted(chain.from_iterable(answer.faults for answer in answers)):
-            if self.reject_log.add_fault(fault) and len(self.reject_log.fault_counts) <= _FAULTS_SAID:
-                self._display.say(
-                    f"{fault.symbol}: the model {fault.model} failed at seq {fault.seq:,} ({fault.detail}); "
-                    f"it starts afresh within {RESTART_EVERY:,} trades"
-                )
+            if self.reject_log.add_fault(fault) and len(self.reject_log.fault_counts) <= remarks.FAULTS_SAID:
+                self._display.say(remarks.fault_line(fault))
         if self._estimates and answers:
             self._estimates.add(sent.ticks, answers)
         glances = chain.from_iterable(answer.glances for answer in answers)
@@ -189,42 +166,18 @@ class _Replay:
         )
         summary["started_afresh"] = self._warm_start.started_afresh
         traded = {name: own for name, own in summary["symbols"].items() if name in self._traded}
-        self._say_who_lacked_fields(traded)
-        self._say_who_has_no_parameters(traded)
-        for caution in cautions(traded):
-            self._display.note(caution)
+        remarks.say_doubts(traded, self.reject_log, self._display)
         if self._estimates:
             self._estimates.finish()
         if outputs.summary:
             file = self._open(outputs.summary)
-            file.write(msgspec.json.format(msgspec.json.encode(summary), indent=2) + b"\n")
+            file.write(remarks.summary_json(summary))
             file.flush()
         if outputs.save_state:
             save_states(self._targets[outputs.save_state], summary["symbols"], pool)
         if outputs.report:
             self._write_report(self._open(outputs.report), summary | {"symbols": traded})
         return traded
-
-    def _say_who_lacked_fields(self, accepted: dict[str, Any]) -> None:
-        counts = self.reject_log.rejected_by_symbol
-        if lacking := sorted(
-            name for name in counts if counts[name]["missing_field"] and name not in accepted
-        ):
-            detail = self.reject_log.first_example("missing_field").detail
-            problem = f"no trade of {', '.join(lacking[:10])} could be used: {detail}"
-            if not self.reject_log.accepted:
-                raise InputError(problem)
-            self._display.note(problem)
-
-    def _say_who_has_no_parameters(self, symbols: dict[str, Any]) -> None:
-        faults = (
-            f"{symbol}: the model {name} has no parameters to show: {model['fault']}"
-            for symbol, own in symbols.items()
-            for name, model in own["models"].items()
-            if "fault" in model
-        )
-        for fault in islice(faults, _FAULTS_SAID):
-            self._display.say(fault)
 
     def _write_report(self, file: IO[bytes], summary: dict[str, Any]) -> None:
         from replay.report.day import Day, render_day

@@ -5,7 +5,7 @@ from __future__ import annotations
 import gzip
 import io
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, cast
 
@@ -15,6 +15,7 @@ import polars as pl
 from replay.running.columns import gather_columns
 from replay.running.runner import RunnerOutput
 from replay.spreadsheets import safe_cells
+from replay.storage import Location
 from streamfilter.ticks import TickBatch
 
 _ROW_GROUP = 32_768
@@ -26,15 +27,37 @@ _TYPES: dict[str, pl.DataType] = {
 }
 
 
-def is_flat(out: Path) -> bool:
+def is_flat(out: Location) -> bool:
     return out.name.lower().endswith((".parquet", ".csv", ".csv.gz"))
 
 
-def compressing(file: IO[bytes], out: Path) -> IO[bytes]:
+def compressing(file: IO[bytes], out: Location) -> IO[bytes]:
     """Return what to write to, so that the file is compressed if its name says so."""
     if out.suffix.lower() != ".gz":
         return file
     return cast("IO[bytes]", gzip.GzipFile("", "wb", compresslevel=2, fileobj=file, mtime=0))
+
+
+def flat_schema(columns: list[str]) -> dict[str, pl.DataType]:
+    return {name: _TYPES.get(name, pl.Float64()) for name in ("symbol", *columns)}
+
+
+def conformed(frame: pl.DataFrame, schema: Mapping[str, pl.DataType]) -> pl.DataFrame:
+    """Return the frame with exactly these columns, which are null where it lacks them."""
+    blank = pl.Series([None]).new_from_index(0, frame.height)
+    return pl.DataFrame(
+        {name: frame.get_column(name, default=blank).cast(kind) for name, kind in schema.items()}
+    )
+
+
+def write_parquet(file: IO[bytes], schema: Mapping[str, pl.DataType], frames: Iterable[pl.DataFrame]) -> None:
+    """Write each frame as a row group."""
+    from pyarrow.parquet import ParquetWriter
+
+    arrow_schema = pl.DataFrame(schema=schema).to_arrow().schema
+    with ParquetWriter(file, arrow_schema, compression="zstd", use_dictionary=["symbol"]) as writer:
+        for frame in frames:
+            writer.write_table(frame.to_arrow())
 
 
 class MessageFile:
@@ -60,12 +83,14 @@ class FlatFile:
     shown that it needs one. The rows therefore wait in a nameless file until the last has been seen.
     """
 
-    def __init__(self, file: IO[bytes], out: Path, expected: list[str]) -> None:
+    def __init__(self, file: IO[bytes], out: Location, expected: list[str], late: Iterable[str] = ()) -> None:
         self._file, self._is_parquet = file, out.suffix.lower() == ".parquet"
-        self._expected = ["symbol", *expected]
+        self._expected = expected
+        self._late = set(late)
         self._seen: set[str] = set()
         # Beside the output, since the usual temporary folder may be in memory.
-        self._pending = tempfile.TemporaryFile(dir=out.resolve().parent)  # noqa: SIM115
+        folder = out.resolve().parent if isinstance(out, Path) else None
+        self._pending = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
         self._lengths: list[int] = []
         self._held: list[pl.DataFrame] = []
 
@@ -90,29 +115,24 @@ class FlatFile:
         self._lengths.append(self._pending.write(buffer.getbuffer()))
         self._held.clear()
 
+    @property
+    def late_columns(self) -> set[str]:
+        """The columns that the rows have had, and that were not expected."""
+        return self._seen.difference(self._expected)
+
     def finish(self) -> None:
-        names = self._expected + sorted(self._seen.difference(self._expected))
-        schema = {name: _TYPES.get(name, pl.Float64()) for name in names}
-        (self._write_parquet if self._is_parquet else self._write_csv)(schema)
+        schema = flat_schema(self._expected + sorted(self._late | self.late_columns))
+        if self._is_parquet:
+            write_parquet(self._file, schema, self._frames(schema))
+        else:
+            self._write_csv(schema)
 
     def _frames(self, schema: dict[str, pl.DataType]) -> Iterator[pl.DataFrame]:
-        if self._held:
-            self._spill()
         self._pending.seek(0)
         for length in self._lengths:
-            frame = pl.read_ipc_stream(self._pending.read(length))
-            blank = pl.Series([None]).new_from_index(0, frame.height)
-            yield pl.DataFrame(
-                {name: frame.get_column(name, default=blank).cast(kind) for name, kind in schema.items()}
-            )
-
-    def _write_parquet(self, schema: dict[str, pl.DataType]) -> None:
-        from pyarrow.parquet import ParquetWriter
-
-        arrow_schema = pl.DataFrame(schema=schema).to_arrow().schema
-        with ParquetWriter(self._file, arrow_schema, compression="zstd", use_dictionary=["symbol"]) as writer:
-            for frame in self._frames(schema):
-                writer.write_table(frame.to_arrow())
+            yield conformed(pl.read_ipc_stream(self._pending.read(length)), schema)
+        if self._held:
+            yield conformed(pl.concat(self._held, how="diagonal", rechunk=True), schema)
 
     def _write_csv(self, schema: dict[str, pl.DataType]) -> None:
         self._file.write(pl.DataFrame(schema=schema).write_csv().encode())

@@ -34,6 +34,14 @@ Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 
 
+def check_symbol_count(symbols: int) -> None:
+    if symbols > MAX_SYMBOLS:
+        raise InputError(
+            f"there are more than {MAX_SYMBOLS:,} symbols; choose some with --symbols, "
+            "or name the right column with --columns symbol=NAME"
+        )
+
+
 class RunnerHandle(Protocol):
     """Where a runner runs. It calls methods of the runner in the order in which they are asked for."""
 
@@ -116,11 +124,7 @@ class ProcessPool:
         for index in sorted(np.flatnonzero(owners < 0).tolist(), key=lambda index: -counts[index]):
             owners[index] = self._owners[ticks.symbols[index]] = int(loads.argmin())
             loads[owners[index]] += counts[index]
-        if len(self._owners) > MAX_SYMBOLS:
-            raise InputError(
-                f"there are more than {MAX_SYMBOLS:,} symbols; choose some with --symbols, "
-                "or name the right column with --columns symbol=NAME"
-            )
+        check_symbol_count(len(self._owners))
         return owners
 
     def process(self, ticks: TickBatch, owners: Integers) -> list[Future[RunnerOutput]]:

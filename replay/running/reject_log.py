@@ -6,13 +6,14 @@ import csv
 import io
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import IO, Any
 
 import msgspec
+import polars as pl
 
 from replay.reading.chunks import Chunk, UnreadRow
 from replay.spreadsheets import safe_cell
+from replay.storage import Location
 from streamfilter.engine.results import Fault, Reject
 
 EXAMPLES_PER_REASON = 100
@@ -33,10 +34,38 @@ class Dropped(msgspec.Struct, gc=False):
     text: str | None = None
 
 
+REJECTS_SCHEMA: dict[str, pl.DataType] = {
+    name: pl.Int64() if name in ("line", "ts") else pl.Float64() if name in ("price", "size") else pl.String()
+    for name in Dropped.__struct_fields__
+}
+
+
+class Account(msgspec.Struct):
+    """What a `RejectLog` knows, as plain data."""
+
+    read: int
+    rejected: dict[str, int]
+    rejected_by_symbol: dict[str, dict[str, int]]
+    examples: list[Dropped]
+    faults: list[Fault]
+    fault_counts: list[tuple[tuple[str, str], int]]
+
+
+class RejectsTable:
+    """Dropped trades, as frames in memory."""
+
+    def __init__(self) -> None:
+        self.frames: list[pl.DataFrame] = []
+
+    def add(self, dropped: list[Dropped]) -> None:
+        rows = [msgspec.structs.astuple(each) for each in dropped]
+        self.frames.append(pl.DataFrame(rows, REJECTS_SCHEMA, orient="row"))
+
+
 class RejectsFile:
     """The file of `--rejects`."""
 
-    def __init__(self, file: IO[bytes], path: Path) -> None:
+    def __init__(self, file: IO[bytes], path: Location) -> None:
         self._file, self._is_csv = file, path.suffix.lower() == ".csv"
         if self._is_csv:
             self._write_csv([Dropped.__struct_fields__])
@@ -57,7 +86,7 @@ class RejectsFile:
 class RejectLog:
     """Counts everything, and keeps the first few of each kind."""
 
-    def __init__(self, file: RejectsFile | None) -> None:
+    def __init__(self, file: RejectsFile | RejectsTable | None) -> None:
         self._file = file
         self.read = 0
         self.rejected: Counter[str] = Counter()
@@ -96,6 +125,30 @@ class RejectLog:
                 self.examples.append(each)
         if self._file:
             self._file.add(dropped)
+
+    def account(self) -> Account:
+        by_symbol = {symbol: dict(counts) for symbol, counts in self.rejected_by_symbol.items()}
+        faults = (self.faults, list(self.fault_counts.items()))
+        return Account(self.read, dict(self.rejected), by_symbol, self.examples, *faults)
+
+    def take_in(self, other: Account, *, is_later: bool = False) -> None:
+        """Add the account of other trades: later ones, or other symbols' of the same time."""
+        self.read += other.read
+        self.rejected.update(other.rejected)
+        for symbol, counts in other.rejected_by_symbol.items():
+            self.rejected_by_symbol[symbol].update(counts)
+        self.faults += other.faults[: MAX_FAULTS - len(self.faults)]
+        self.fault_counts.update(dict(other.fault_counts))
+        if not other.examples:
+            return
+        examples, seen = self.examples + other.examples, Counter[str]()
+        if not is_later:
+            examples.sort(key=lambda each: (each.ts or 0, each.file, each.line))
+        self.examples = []
+        for each in examples:
+            seen[each.reason] += 1
+            if seen[each.reason] <= EXAMPLES_PER_REASON:
+                self.examples.append(each)
 
     def first_example(self, reason: str) -> Dropped:
         return next(each for each in self.examples if each.reason == reason)

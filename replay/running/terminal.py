@@ -27,12 +27,6 @@ class ReplayDisplay(ProgressDisplay):
         super().__init__("Reading", TimeRemainingColumn(), quiet=quiet, log_seconds=_LOG_SECONDS)
         self._glances: dict[str, Glance] = {}
         self._logged_step = 0
-        self.notes: list[str] = []
-
-    def note(self, line: str) -> None:
-        """Say something that the report should repeat."""
-        self.notes.append(line)
-        self.say(line)
 
     def show_trades(self, done: int, total: int, glances: Iterable[Glance]) -> None:
         """Show how many trades are done, and the estimates after them."""

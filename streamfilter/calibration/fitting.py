@@ -49,6 +49,14 @@ class _CleanTrades(NamedTuple):
         return sum(int((~run.opens_session).sum()) for run in self.runs)
 
 
+class Choice(NamedTuple):
+    """The model, and the options with their method, that all the symbols of a fit share."""
+
+    model: str
+    kind: str
+    options: FitOptions
+
+
 def check_size(trades: int) -> None:
     """Refuse more trades than a fit can hold."""
     if trades > MAX_TRADES:
@@ -100,26 +108,58 @@ def fit(
     if not isinstance(ticks, Iterator):
         ticks = iter([ticks if isinstance(ticks, TickBatch) else TickBatch.from_columns(ticks)])
     by_symbol = _by_symbol(ticks)
-    configured = {symbol: settings.for_symbol(symbol) for symbol in by_symbol}
-    having = {symbol: own for symbol, own in configured.items() if model in own.models}
-    methods = [choose_method(own, model, options.method) for own in (having or configured).values()]
-    kind = next(iter(having.values())).models[model].kind
-    fits, refusals = {}, {}
-    for symbol, own in configured.items():
-        try:
-            if not symbol.strip() or len(symbol) > MAX_SYMBOL_LENGTH or not symbol.isprintable():
-                raise InputError(f"a symbol is 1 to {MAX_SYMBOL_LENGTH} printable characters")
-            if symbol not in having or own.models[model].kind != kind:
-                raise InputError(f"its own settings have no model {model!r} of kind {kind!r}")
-            fitter = _Fitter(symbol, own, model, replace(options, method=methods[0]), threads)
-            fits[symbol] = fitter.run(_read(own, by_symbol.pop(symbol)), volatility)
-        except InputError as error:
-            refusals[printable(symbol[:MAX_SYMBOL_LENGTH])] = str(error)
+    choice = choose_for(settings, model, list(by_symbol), options)
+    found = {
+        symbol: fit_symbol(
+            settings.for_symbol(symbol), symbol, by_symbol.pop(symbol), choice, threads, volatility=volatility
+        )
+        for symbol in list(by_symbol)
+    }
+    return gather_fits(choice, found)
+
+
+def choose_for(settings: Settings, model: str, symbols: list[str], options: FitOptions) -> Choice:
+    """Return what these symbols will be fitted with. The first that has the model decides."""
+    if not symbols:
+        raise InputError("there are no trades with a symbol to fit")
+    configured = [settings.symbols.get(symbol, settings) for symbol in symbols]
+    having = [own for own in configured if model in own.models]
+    methods = [choose_method(own, model, options.method) for own in having or configured]
+    return Choice(model, having[0].models[model].kind, replace(options, method=methods[0]))
+
+
+def fit_symbol(
+    settings: SymbolSettings,
+    symbol: str,
+    batches: list[TickBatch],
+    choice: Choice,
+    threads: Threads,
+    *,
+    volatility: bool,
+) -> SymbolFit | str:
+    """Return one symbol's fit, or why it can have none."""
+    model, kind, options = choice
+    if not symbol.strip() or len(symbol) > MAX_SYMBOL_LENGTH or not symbol.isprintable():
+        return f"a symbol is 1 to {MAX_SYMBOL_LENGTH} printable characters"
+    if model not in settings.models or settings.models[model].kind != kind:
+        return f"its own settings have no model {model!r} of kind {kind!r}"
+    try:
+        return _Fitter(symbol, settings, model, options, threads).run(_read(settings, batches), volatility)
+    except InputError as error:
+        return str(error)
+
+
+def gather_fits(choice: Choice, found: Mapping[str, SymbolFit | str]) -> Fit:
+    """Return the symbols' fits as one, or refuse if there is none."""
+    fits = {symbol: each for symbol, each in found.items() if not isinstance(each, str)}
+    refusals = {
+        printable(name[:MAX_SYMBOL_LENGTH]): each for name, each in found.items() if isinstance(each, str)
+    }
     if not fits:
         symbol, reason = next(iter(refusals.items()))
         others = f" (nor any of the {len(refusals) - 1:,} other symbols)" if len(refusals) > 1 else ""
         raise InputError(f"cannot fit {symbol}{others}: {reason}")
-    return Fit(model, kind, methods[0], fits, refusals)
+    return Fit(choice.model, choice.kind, choice.options.method or DEFAULT, fits, refusals)
 
 
 def _by_symbol(batches: Iterable[TickBatch]) -> dict[str, list[TickBatch]]:
@@ -131,8 +171,6 @@ def _by_symbol(batches: Iterable[TickBatch]) -> dict[str, list[TickBatch]]:
         for rows in np.split(order, np.flatnonzero(np.diff(batch.symbol_index[order])) + 1):
             if len(rows) and (symbol := batch.symbols[batch.symbol_index[rows[0]]]):
                 found.setdefault(symbol, []).append(batch[rows])
-    if not found:
-        raise InputError("there are no trades with a symbol to fit")
     return found
 
 

@@ -17,7 +17,7 @@ _SEPARATOR = ":"
 _WELL_KNOWN_ROWS = 200  # a value with this many rows behind it has shown what it is
 _MOST_VALUES = 5000
 _KEPT_ROWS = 1000  # of each block, and eight times as many in all
-_MOST_FILES = 500
+MOST_FILES_COMPARED = 500
 
 
 class Instruments:
@@ -125,16 +125,18 @@ class FilesApart:
     """Refuses files that give one symbol different prices at the same time."""
 
     def __init__(self) -> None:
-        self._files: list[pl.DataFrame] = []
+        self.samples: list[pl.DataFrame] = []
 
     def add(self, name: str, kept: pl.DataFrame) -> None:
-        if kept.height and len(self._files) < _MOST_FILES:
-            self._files.append(_thinned(kept, _KEPT_ROWS).select("symbol", "ts", "price", label=pl.lit(name)))
+        if kept.height and len(self.samples) < MOST_FILES_COMPARED:
+            self.samples.append(
+                _thinned(kept, _KEPT_ROWS).select("symbol", "ts", "price", label=pl.lit(name))
+            )
 
     def check(self) -> None:
-        if len(self._files) < 2:
+        if len(self.samples) < 2:
             return
-        if example := find_split(_standing(pl.concat(self._files)), leaps_count=False):
+        if example := find_split(_standing(pl.concat(self.samples)), leaps_count=False):
             raise InputError(
                 f"the files overlap in time but have separate series of prices ({example}); leave out "
                 "--symbol if it joined them, or read them one at a time; "

@@ -7,7 +7,7 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from replay.fitting.outputs import FitOutputs
-from replay.flags import Configuration
+from replay.flags import ClusterFlags, Configuration
 from replay.reading import ReadOptions
 from streamfilter.calibration.options import FitOptions
 
@@ -21,6 +21,7 @@ def fit(
     options: Annotated[FitOptions, Parameter(name="*", group="Sampling")] = FitOptions(),  # noqa: B008
     outputs: FitOutputs = FitOutputs(),  # noqa: B008
     reading: ReadOptions = ReadOptions(),  # noqa: B008
+    where: ClusterFlags = ClusterFlags(),  # noqa: B008
     quiet: Annotated[bool, Parameter(negative=())] = False,
 ) -> None:
     """Calibrate one configured model in batch.
@@ -28,7 +29,7 @@ def fit(
     Parameters
     ----------
     files
-        Files, folders or globs of trades; - is standard input.
+        Files, folders or globs of trades, here or at URLs such as s3://; - is standard input.
     model
         The name of the model in the settings, such as aop.
     quiet
@@ -37,4 +38,11 @@ def fit(
     outputs.check([configuration.config])
     from replay.fitting.driver import FitRequest, run
 
-    run(FitRequest(files, reading, configuration.load(reading.tick_size), model, options, outputs, quiet))
+    request = FitRequest(
+        files, reading, configuration.load(reading.tick_size), model, options, outputs, quiet
+    )
+    if not where.cluster:
+        return run(request)
+    from replay.cluster.fit_command import fit_command
+
+    return fit_command(request, where)
