@@ -9,7 +9,7 @@ a window is replaced by a difference of two masses, and no error is handed on fr
 
 Adding each window's quadratic to the last is cheap, but a quadratic is true only near where it was made, and
 on real trades the mode travels tens of sds. So by the time that it has gone `reach`, the whole archive is
-expanded again about the new mode. How much that corrects decides the next reach, and the error to expect.
+expanded again about the new mode. How much that corrects decides the next reach.
 """
 
 from __future__ import annotations
@@ -31,7 +31,7 @@ from streamfilter.inference.quadratic import (
     standardised,
     values_at,
 )
-from streamfilter.inference.survey import Blocks, probe_count, survey
+from streamfilter.inference.survey import Blocks, Survey, probe_count, survey
 from streamfilter.numerics.compile import Floats, Singles
 from streamfilter.state.layout import REAL, Array, Field, Group, Layout, OrNone
 from streamfilter.state.stateful import Part, Stateful
@@ -43,11 +43,11 @@ FIRST_REACH, _REACHES = 3.0, (1.5, 30.0)  # sds
 
 
 class Errors(NamedTuple):
-    """What the last expansion of the archive showed."""
+    """What the last expansion of the archive showed, and the last window."""
 
     distance: float = FIRST_REACH  # sds that the mode had travelled since the one before
     shift: float = 0.0  # sds by which it corrected the mode
-    mass: float = 0.0  # how much it corrected the log mass
+    cubic: float = 0.0  # the error in the log mass after one sd of travel
     skew: float = 0.0  # the log of the posterior's mass over Laplace's approximation
     variance: float = 0.0  # of that estimate
     drift: float = 0.0  # sds by which thinning, or a failure to converge, may have moved the mode
@@ -114,7 +114,7 @@ class Anchor(Stateful):
 
     def evidence_variance(self, posterior: Gaussian) -> float:
         """Return the variance of the anchor's own error in the log evidence."""
-        stale = self.errors.mass * (self.travel(posterior) / self.errors.distance) ** 3
+        stale = self.errors.cubic * self.travel(posterior) ** 3
         return (
             stale**2
             + self.errors.lost**4 / 4
@@ -134,8 +134,11 @@ class Anchor(Stateful):
         self.archive.extend(rows[skip:])
 
         def expand_about(around: Gaussian) -> Floats:
-            window = survey(self._likelihood, blocks, around).quadratics[0]
-            return self._expand_prior(around) + self.past + window  # type: ignore[no-any-return]
+            back = around.to_standard(self.centre[None])
+            window = survey(self._likelihood, blocks, around, np.vstack([back, -back]))
+            if not was_empty:
+                self._note_cubic(window, around, len(rows) - skip)
+            return self._expand_prior(around) + self.past + window.quadratics[0]  # type: ignore[no-any-return]
 
         peak = climb(expand_about, start, _CLOSE_ENOUGH)
         # By chance, so that what error is left differs between seeds, where a user can see it.
@@ -158,6 +161,12 @@ class Anchor(Stateful):
             self.errors._replace(lost=kept * self.errors.lost),
         )
         self._take(peak_of(self._expand_prior(self.gaussian) + self.past, self.gaussian))
+
+    def _note_cubic(self, window: Survey, around: Gaussian, rows: int) -> None:
+        """A window's quadratic misses at the archive's centre, row for row, as the archive's misses here."""
+        miss = window.probed[0] - values_at(window.quadratics[0], self.centre[None])[0]
+        cubic = abs(miss) * self.archive.weight / rows / max(self.travel(around), _REACHES[0]) ** 3
+        self.errors = self.errors._replace(cubic=float(cubic))
 
     def _take(self, peak: Peak) -> None:
         self.gaussian, self.log_mass = peak.gaussian, peak.log_mass + self.errors.skew
@@ -231,7 +240,7 @@ class Anchor(Stateful):
         distance = max(self.travel(rough.gaussian), _REACHES[0])
         shift = float(np.abs((rough.gaussian.mean - peak.gaussian.mean) / peak.gaussian.sds).max())
         mass = abs(rough.log_mass - peak.log_mass)
-        self.errors = self.errors._replace(distance=distance, shift=shift, mass=mass)
+        self.errors = self.errors._replace(distance=distance, shift=shift)
         excess = max((shift / _TOLERATED_SHIFT) ** (1 / 2), (mass / _TOLERATED_MASS) ** (1 / 3), 1e-9)
         self.reach = float(np.clip(min(distance / excess, 1.5 * self.reach), *_REACHES))
 

@@ -81,6 +81,11 @@ class Archive(Stateful):
         return int(self.lengths.sum())
 
     @property
+    def weight(self) -> float:
+        """How many rows of weight 1 they stand for."""
+        return float(self.weights[0] @ self.lengths)
+
+    @property
     def fullness(self) -> float:
         """The share of its capacity that is used. Above 1, it must be thinned."""
         return max(self.count / self._capacity.rows, len(self.packed) / self._capacity.bytes)

@@ -74,8 +74,8 @@ def test_adding_a_series_leaves_the_format_as_it_is(monkeypatch):
         ("recent_moves.names", lambda names: ["moon", *names[1:]], "recent_moves.moon is not a series"),
         ("latest.names", lambda names: [*names[:-1], names[0]], "twice"),
         ("latest.names", lambda names: None, "no list of names"),
-        ("latest.names", lambda names: names[:-1], "latest is float64"),
-        ("recent_trades.values", lambda values: values[:8], "recent_trades is float32"),
+        ("latest.names", lambda names: names[:-1], "latest.values is float64"),
+        ("recent_trades.values", lambda values: values[:8], "recent_trades.values is float32"),
         ("cleaner.ids", lambda ids: ids[:100], "cleaner.ids is int64"),
         ("cleaner.seen.id_count", lambda count: -1, "id_count is -1"),
         ("tick_size_finder.seen.choice", lambda choice: len(CANDIDATES), "choice is"),
@@ -96,7 +96,7 @@ def test_a_tape_that_does_not_fit_is_refused(state, path, spoil, complaint):
 
 
 def test_a_snapshot_with_16_count_tables_is_refused(state):
-    counts = state["panel"]["models"]["counts"]["state"]
+    counts = state["models"]["members"]["counts"]["state"]
     counts |= {name: counts[name][:16] for name in ("cells", "cell_keys", "keys")}
     with pytest.raises(MisfitSnapshotError, match=r"cells is float32\[16, .*table: 18"):
         restored(state)

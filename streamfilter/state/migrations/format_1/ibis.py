@@ -60,7 +60,7 @@ def _anchor(saved: State) -> State:
         "centre": mean,
         "reach": 3.0,
         "errors": {"distance": 3.0}
-        | dict.fromkeys(("shift", "mass", "skew", "variance", "drift", "lost"), 0.0),
+        | dict.fromkeys(("shift", "cubic", "skew", "variance", "drift", "lost"), 0.0),
         "replicates": np.zeros(replicates),
         "settled_replicates": np.zeros(replicates),
     }
