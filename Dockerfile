@@ -2,12 +2,17 @@
 # With `replay`, for a feed:    docker build --tag streamfilter-feed --build-arg EXTRAS=replay .
 
 FROM python:3.11-slim-bookworm AS base
-# Numba's cache holds only for the CPU that it was compiled for, so the image names one: any x86-64 with AVX2.
-# Workers on different machines then also agree to the bit. On ARM, build with CPU=generic.
+# Numba, NumPy and OpenBLAS would each choose instructions for the processor at hand, and workers on different
+# machines would differ in late digits. So the image holds all three to those of any x86-64 with AVX2.
+# On ARM, build with CPU=generic and BLAS=ARMV8.
 ARG CPU=x86-64-v3
+ARG BLAS=Haswell
 ENV PATH=/opt/streamfilter/bin:$PATH \
     NUMBA_CPU_NAME=$CPU \
     NUMBA_CPU_FEATURES="" \
+    NPY_DISABLE_CPU_FEATURES="X86_V4 AVX512_ICL AVX512_SPR" \
+    OPENBLAS_CORETYPE=$BLAS \
+    OPENBLAS_NUM_THREADS=1 \
     NUMBA_CACHE_DIR=/opt/kernels
 
 FROM base AS build
@@ -15,9 +20,9 @@ ARG EXTRAS=""
 COPY pyproject.toml README.md /source/
 COPY streamfilter /source/streamfilter
 COPY replay /source/replay
-COPY deploy/compile_kernels.py /source/
+COPY deploy/compile_kernels.py deploy/constraints.txt /source/
 RUN python -m venv /opt/streamfilter \
-    && pip install --no-cache-dir "/source${EXTRAS:+[$EXTRAS]}" \
+    && pip install --no-cache-dir --constraint /source/constraints.txt "/source${EXTRAS:+[$EXTRAS]}" \
     && python -m compileall -q /opt/streamfilter/lib \
     && python -P /source/compile_kernels.py
 

@@ -34,7 +34,9 @@ async def copy(bootstrap: str, group: str, source: str, target: str, how: str) -
                 for place, records in fetched.items():
                     if how == "send_batch":
                         copies = ((record.key, record.value, None) for record in records)
-                        receipts += await send(producer, target, place.partition, copies)
+                        receipts += [
+                            each.written for each in await send(producer, target, place.partition, copies)
+                        ]
                     else:
                         receipts += [
                             await producer.send(target, each.value, each.key, place.partition)

@@ -1,6 +1,6 @@
 """The worker on a real broker, beside a bare transactional aiokafka pass-through in the same run.
 
-    python -m benchmarks.service [throughput] [latency] [memory]
+    python -m benchmarks.service [throughput] [latency] [memory] [saving]
 
 The broker, the feed, the subscriber and the worker share this machine, which should otherwise be idle.
 Memory is read from Linux's /proc.
@@ -14,10 +14,13 @@ import signal
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import msgspec
 import numpy as np
@@ -26,15 +29,17 @@ from confluent_kafka import OFFSET_END, Consumer, TopicPartition
 from deploy.kafka.broker import Broker, free_port
 from streamfilter import Engine, Tick
 from streamfilter.models import Context, Model, ModelSettings, Trades, Update, register_model
+from streamfilter.service.recovery import saving
 from streamfilter.state.snapshot import decode_state, encode_state
 from streamfilter.state.state_file import write_states
-from tests.support.kafka import Deployment, ProcessWorker, command, random_ticks, wait_until
+from tests.support.kafka import Deployment, ProcessWorker, command, http_get, random_ticks, wait_until
 
 PARTITIONS = 4
 SYMBOLS = [f"S{number:03}" for number in range(100)]
 BACKLOG = 1_000_000
 RATE, SECONDS = 1000, 75  # longer than `snapshot_interval`, so that every symbol is saved on the way
 LEARNED = 10_000  # trades of each symbol before latency and memory are measured
+BUSY, BUSY_RATE, QUIET_RATE = 3, 200, 2  # a universe in which most symbols are quiet; trades a minute
 TRIVIAL = {"plugins": ["benchmarks.service"], "models": {"uniform": {"kind": "uniform"}}}
 DEFAULT = {"plugins": [], "models": None}
 
@@ -104,7 +109,9 @@ def throughput(broker: Broker) -> None:
         print(f"  pass-through by {how:<13} {peer:9,.0f} a second; the worker has {own / peer:.2f} of it")
 
 
-def learned_states(path: Path, symbols: list[str]) -> list[Tick]:
+def learned_states(
+    path: Path, symbols: list[str], draws: list[str] | None = None, count: int = RATE * (SECONDS + 10)
+) -> list[Tick]:
     """Save states that have learned one stream to different points, and return ticks that continue them."""
     history, engine, states, prices = random_ticks(2 * LEARNED, ["S"]), Engine(), [], []
     engine.process(history[:LEARNED])
@@ -117,7 +124,7 @@ def learned_states(path: Path, symbols: list[str]) -> list[Tick]:
     write_states(
         path, (encode_state(decode_state(states[at]) | {"symbol": each}) for each, at in places.items())
     )
-    ticks = random_ticks(RATE * (SECONDS + 10), symbols, seed=2)
+    ticks = random_ticks(count, draws or symbols, seed=2)
     later = int(history[-1].ts) - int(history[0].ts) + 10**9
     for tick in ticks:
         tick.ts = int(tick.ts) + later
@@ -182,13 +189,89 @@ def memory(broker: Broker) -> None:
         began = time.perf_counter()
         worker.stop(signal.SIGTERM)
         print(f"  saving on SIGTERM              {time.perf_counter() - began:.1f} s")
-        worker = deployment.spawn().wait_for("restored", PARTITIONS)
-        seconds = max(each["seconds"] for each in worker.events("restored"))
-        print(f"  restoring                      {seconds:.1f} s, peak {peak_gigabytes(worker):.2f} GB")
+        port, began = free_port(), time.perf_counter()
+        worker = deployment.spawn("--metrics-port", port)
+        wait_until(
+            lambda: f"streamfilter_symbols {len(symbols)}.0" in http_get(port, "/metrics")[1], "the symbols"
+        )
+        seconds = time.perf_counter() - began
+        print(f"  starting, and loading them all {seconds:.1f} s, peak {peak_gigabytes(worker):.2f} GB")
+
+
+def minutes_of_trading(ticks: list[Tick]) -> Iterator[list[Tick]]:
+    """Deal out each symbol's ticks in Poisson numbers: the first few symbols are busy, and the rest quiet."""
+    generator, own = np.random.default_rng(1), defaultdict(list)
+    for tick in ticks:
+        own[tick.symbol].append(tick)
+    streams = [iter(own[symbol]) for symbol in SYMBOLS]
+    rates = [BUSY_RATE] * BUSY + [QUIET_RATE] * (len(SYMBOLS) - BUSY)
+    while True:
+        counts = generator.poisson(rates)
+        yield [tick for stream, count in zip(streams, counts, strict=True) for tick in islice(stream, count)]
+
+
+def state_bytes(deployment: Deployment) -> int:
+    """Return the size of the state topic on the broker's disk. Compaction is held off."""
+    logs = (deployment.broker.folder / "data").glob(f"{deployment.topics.state}-*/*.log")
+    return sum(path.stat().st_size for path in logs)
+
+
+def save_and_restore(broker: Broker, ticks: list[Tick], minutes: int) -> tuple[float, float, float, float]:
+    """Return the kB a symbol-minute, and the CPU seconds of three stages after a crash.
+
+    A minute's ticks are sent at once, and the next minute begins when all have been saved.
+    """
+    trading = minutes_of_trading(ticks)
+    with deployed(broker, **DEFAULT) as deployment:
+        uncompacted = {"cleanup.policy": "compact", "min.compaction.lag.ms": 10**8}
+        deployment.create_topic(deployment.topics.state, PARTITIONS, **uncompacted)
+        deployment.serve(
+            [tick for minute in islice(trading, 6) for tick in minute],
+            "stop",
+            service={"load_state": str(broker.folder / "states")},
+        )
+        worker, before = deployment.start(service={"snapshot_interval": 0.3}), state_bytes(deployment)
+        for minute in islice(trading, minutes):
+            deployment.send(minute)
+            deployment.wait_answered()
+            wait_until(lambda: not worker.metric("snapshot_age_seconds"), "the saves")
+        worker.crash()
+        kilobytes = (state_bytes(deployment) - before) / 1000 / minutes / len(SYMBOLS)
+        deployment.serve(next(trading), "crash", service={"snapshot_interval": 3600})
+        deployment.send(next(trading)[::6])  # those of the ten seconds for which the partitions had no owner
+        began, stages = time.process_time(), []
+        worker = deployment.start()
+        for reached in (
+            lambda: worker.metric("partition_serving") == PARTITIONS,
+            lambda: deployment.committed() == len(deployment.sent),
+            lambda: worker.metric("symbols") == len(SYMBOLS),
+        ):
+            while not reached():
+                time.sleep(0.2)
+            stages.append(time.process_time() - began)
+        return kilobytes, *stages
+
+
+def saving_and_restoring(broker: Broker) -> None:
+    print(f"Saving: {BUSY} symbols of {BUSY_RATE} trades a minute, {len(SYMBOLS) - BUSY} of {QUIET_RATE}")
+    weighted = SYMBOLS + SYMBOLS[:BUSY] * (BUSY_RATE // QUIET_RATE)
+    ticks = learned_states(broker.folder / "states", SYMBOLS, weighted, 300_000)
+    # Long enough for every quiet symbol to have had a snapshot, and to be half way to its next.
+    for name, bytes_per_tick, minutes in (
+        ("snapshots alone", 10**9, 5),
+        ("with journals", saving.BYTES_PER_TICK, 200),
+    ):
+        with mock.patch.object(saving, "BYTES_PER_TICK", bytes_per_tick):
+            size, serving, answered, loaded = save_and_restore(broker, ticks, minutes)
+        print(
+            f"  {name:<16} {size:4.0f} kB a symbol-minute; CPU after a crash: {serving:.1f} s to serve, ",
+            end="",
+        )
+        print(f"{answered:.1f} s to catch up, {loaded:.1f} s to load all")
 
 
 def main(*chosen: str) -> None:
-    parts = {"throughput": throughput, "latency": latency, "memory": memory}
+    parts = {"throughput": throughput, "latency": latency, "memory": memory, "saving": saving_and_restoring}
     with tempfile.TemporaryDirectory() as folder:
         broker = Broker(Path(folder), free_port())
         broker.format()

@@ -11,8 +11,10 @@ kafka-up kafka-stop kafka-down:
 live: $(VENV)/.has-replay
 	@$(BIN)/python -m deploy.live $(KAFKA_PORT) $(METRICS_PORT)
 
+FAULTS ?= 200
 soak: $(VENV)/.has-test
-	$(BIN)/python -m tests.support.chaos
+	$(BIN)/python -m pytest --capture=no tests/service/three_brokers.py
+	$(BIN)/python -m tests.support.chaos $(FAULTS)
 
 bench-service: $(VENV)/.has-test
 	$(BIN)/python -m benchmarks.service

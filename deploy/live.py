@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import signal
 import subprocess
 import sys
@@ -12,6 +13,9 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from deploy.kafka import broker
+from streamfilter.config.service import ServiceSettings
+from streamfilter.service.kafka.clients import Cluster
+from streamfilter.service.kafka.topics import partition_count
 
 SIMULATION = ("--symbols", "ALPHA,BRAVO,CHARLIE,DELTA", "--model", "fm,ad,aop,op", "--trades", "30000")
 SPEED = "10"
@@ -34,6 +38,12 @@ def _start(stack: ExitStack, command: list[str], log: Path | None) -> subprocess
     return process
 
 
+async def _create_input(service: ServiceSettings) -> None:
+    cluster = Cluster(service)
+    async with cluster.explaining_failures():
+        await partition_count(cluster, service.input_topic, create=True)
+
+
 def _live(stack: ExitStack, port: int, metrics_port: str) -> None:
     folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
     # A broker that was there before is left as it was found.
@@ -43,6 +53,7 @@ def _live(stack: ExitStack, port: int, metrics_port: str) -> None:
         stack.callback(broker.local(port).stop)
     _say("Starting Kafka")
     where = ("--bootstrap", broker.up(port).bootstrap)
+    asyncio.run(_create_input(ServiceSettings(bootstrap=where[1])))
     worker_log, feed_log, ticks = folder / "worker.log", folder / "feed.log", folder / "ticks.parquet"
     _say("Simulating trades and starting the worker; the first time, its kernels take minutes to compile")
     worker = _start(

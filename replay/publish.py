@@ -117,17 +117,17 @@ def _bursts(ticks: Iterable[Tick], speed: float, max_pause: float) -> Iterator[B
 
 
 async def _send(cluster: Cluster, bursts: Iterable[Burst]) -> int:
-    from streamfilter.service.kafka.sending import send_keyed
+    from streamfilter.service.kafka.sending import delivered, send_keyed
     from streamfilter.service.kafka.topics import partition_count
 
     topic, sent = cluster.service.input_topic, 0
     async with cluster.explaining_failures(), cluster.producer() as producer:
-        async with cluster.admin() as admin, cluster.deadline():
-            await partition_count(admin, topic)
+        await partition_count(cluster, topic, create=True)
         began = time.monotonic()
         for due, messages in bursts:
             await asyncio.sleep(due - (time.monotonic() - began))
+            records = {key: [(key, value, None) for value in values] for key, values in messages.items()}
             async with cluster.deadline():
-                await asyncio.gather(*await send_keyed(producer, topic, messages))
+                await delivered(await send_keyed(producer, topic, records))
             sent += sum(map(len, messages.values()))
     return sent

@@ -15,6 +15,7 @@ from typing import Annotated
 from cyclopts import App, CycloptsError, Parameter, validators
 
 from streamfilter.errors import StreamfilterError, printable
+from streamfilter.state_cli import state
 
 app = App(
     name="streamfilter",
@@ -35,6 +36,7 @@ def run(
     preset: str | None = None,
     group: str | None = None,
     input_topic: str | None = None,
+    input_format: str | None = None,
     output_topic: str | None = None,
     metrics_port: int | None = None,
     processes: int | None = None,
@@ -55,6 +57,8 @@ def run(
         Workers of one group share the partitions and the state. Otherwise streamfilter.
     input_topic
         Otherwise ticks.
+    input_format
+        binance, coinbase, polygon, alpaca or cryptofeed. Otherwise ticks, or a mapping in the file.
     output_topic
         Otherwise estimates.
     metrics_port
@@ -73,6 +77,7 @@ def run(
         "bootstrap": bootstrap,
         "group": group,
         "input_topic": input_topic,
+        "input_format": input_format,
         "output_topic": output_topic,
         "metrics_port": metrics_port,
         "processes": processes,
@@ -123,6 +128,9 @@ def tail(
         asyncio.run(print_lines(Cluster(service), symbol or (), from_beginning, limit))
     else:
         asyncio.run(show_table(Cluster(service), symbol or ()))
+
+
+app.command(state)
 
 
 @app.command(name="config")

@@ -75,14 +75,15 @@ def test_a_password_in_the_wrong_place_is_not_repeated(refusal, tmp_path):
     assert "s3cret" not in refusal("run", security_protocol="SASL_SSL", sasl_password_file="s3cret")
 
 
-def test_the_worker_needs_no_extra_and_an_absent_broker_is_one_line(closed_address, tmp_path):
+def test_the_worker_needs_no_extra_and_waits_for_an_absent_broker(closed_address, tmp_path):
     for name in ("polars", "pyarrow", "scipy", "plotly", "jinja2", "arviz", "zstandard", "databento_dbn"):
         (tmp_path / f"{name}.py").write_text("raise ImportError")
     arguments = command("streamfilter.cli", "run", "--bootstrap", closed_address, PYTHONPATH=str(tmp_path))
-    done = subprocess.run(**arguments, capture_output=True, text=True)
-    (line,) = done.stderr.splitlines()
-    assert done.returncode == 1
-    assert line.startswith(f"streamfilter: cannot connect to Kafka at {closed_address}")
+    with subprocess.Popen(**arguments, stderr=subprocess.PIPE, text=True) as worker:
+        line = worker.stderr.readline()
+        worker.terminate()
+    assert f"Waiting: cannot connect to Kafka at {closed_address}" in line
+    assert worker.returncode == 0
 
 
 def test_config_loads_back_and_shows_no_secret(capsys, monkeypatch, tmp_path):

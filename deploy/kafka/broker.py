@@ -1,8 +1,8 @@
-"""One real Apache Kafka broker on loopback, run from the jars that `pom.xml` lists.
+"""Real Apache Kafka brokers on loopback, run from the jars that `pom.xml` lists.
 
     python deploy/kafka/broker.py up|stop|down [PORT]
 
-It needs Java 17 or later, Maven, and only Python's standard library.
+It needs Java 17 or later, Maven, and only Python's standard library. KAFKA_VERSION chooses another version.
 """
 
 from __future__ import annotations
@@ -20,6 +20,7 @@ import tempfile
 import time
 import uuid
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 POM = Path(__file__).resolve().with_name("pom.xml")
@@ -63,12 +64,14 @@ def free_port() -> int:
 
 def resolve_jars() -> Path:
     """Return the folder of Kafka's jars, which Maven fills the first time."""
-    jars = HOME / f"jars-{hashlib.sha256(POM.read_bytes()).hexdigest()[:12]}"
+    version = os.environ.get("KAFKA_VERSION", "")
+    jars = HOME / f"jars-{hashlib.sha256(POM.read_bytes() + version.encode()).hexdigest()[:12]}"
     if jars.exists():
         return jars
     HOME.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=HOME) as scratch:
         goal = ["dependency:copy-dependencies", "-DincludeScope=runtime", f"-DoutputDirectory={scratch}/jars"]
+        goal += [f"-Dkafka.version={version}"] if version else []
         _run(["mvn", "--quiet", "--batch-mode", "--file", str(POM), *goal], "Maven could not fetch Kafka")
         with contextlib.suppress(OSError):  # another process got there first
             Path(scratch, "jars").rename(jars)
@@ -101,11 +104,11 @@ class Broker:
         self._configuration, self._log = folder / "server.properties", folder / "broker.log"
         self._process: subprocess.Popen[bytes] | None = None
 
-    def format(self, *storage_options: str) -> None:
-        """Make an empty cluster."""
+    def format(self, *storage_options: str, cluster: str = "", controller_port: int = 0) -> None:
+        """Make an empty cluster, or an empty member of the one named."""
         shutil.rmtree(self.folder, ignore_errors=True)
         self.folder.mkdir(parents=True)
-        controller = f"127.0.0.1:{free_port()}"
+        controller = f"127.0.0.1:{controller_port or free_port()}"
         listeners = ",".join(f"{protocol}://127.0.0.1:{port}" for protocol, port in self.listeners.items())
         protocols = ",".join(f"{protocol}:{protocol}" for protocol in self.listeners)
         properties = {
@@ -118,8 +121,12 @@ class Broker:
             **self._properties,
         }
         self._configuration.write_text("".join(f"{key}={value}\n" for key, value in properties.items()))
-        cluster = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
-        arguments = ["format", f"--cluster-id={cluster}", "--config", str(self._configuration)]
+        arguments = [
+            "format",
+            f"--cluster-id={cluster or _new_cluster_id()}",
+            "--config",
+            str(self._configuration),
+        ]
         _run([*_java(), "kafka.tools.StorageTool", *arguments, *storage_options], "Kafka could not format")
 
     def start(self) -> None:
@@ -159,6 +166,44 @@ class Broker:
             if time.monotonic() > deadline:
                 os.kill(pid, signal.SIGKILL)
             time.sleep(0.1)
+
+
+def _new_cluster_id() -> str:
+    return base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
+
+
+class Trio:
+    """Three brokers, each also a controller, that keep three copies of everything."""
+
+    def __init__(self, folder: Path) -> None:
+        controllers = {node: free_port() for node in (1, 2, 3)}
+        shared = {
+            "controller.quorum.voters": ",".join(
+                f"{node}@127.0.0.1:{port}" for node, port in controllers.items()
+            ),
+            "default.replication.factor": 3,
+            "offsets.topic.num.partitions": 3,
+            "offsets.topic.replication.factor": 3,
+            "transaction.state.log.num.partitions": 3,
+            "transaction.state.log.replication.factor": 3,
+            "transaction.state.log.min.isr": 2,
+            "leader.imbalance.check.interval.seconds": 10,
+        }
+        cluster, self.brokers = _new_cluster_id(), []
+        for node, port in controllers.items():
+            self.brokers.append(Broker(folder / str(node), free_port(), None, shared | {"node.id": node}))
+            self.brokers[-1].format(cluster=cluster, controller_port=port)
+        self.bootstrap = ",".join(broker.bootstrap for broker in self.brokers)
+
+    def start(self) -> None:
+        """Start them together, since none serves without another."""
+        with ThreadPoolExecutor() as pool:
+            list(pool.map(Broker.start, self.brokers))
+
+    def stop(self, how: signal.Signals = signal.SIGTERM) -> None:
+        """End them, keeping their data."""
+        with ThreadPoolExecutor() as pool:
+            list(pool.map(lambda broker: broker.stop(how), self.brokers))
 
 
 def _java() -> list[str]:

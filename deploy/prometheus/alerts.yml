@@ -67,6 +67,14 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "The worker {{ $labels.instance }} has met damaged or lost state."}
 
+      # So does this. It holds for an hour after the count has appeared or risen.
+      - alert: StreamfilterPosteriorReset
+        expr: >-
+          streamfilter_model_resets_total > 0
+          unless streamfilter_model_resets_total == streamfilter_model_resets_total offset 1h
+        labels: {severity: warning}
+        annotations: {summary: "The model {{ $labels.model }} has been started afresh for some symbols."}
+
       - alert: StreamfilterModelFault
         expr: sum by (job, model) (increase(streamfilter_model_faults_total[15m])) > 0
         labels: {severity: warning}

@@ -25,7 +25,7 @@ ENVIRONMENT_PREFIX = "STREAMFILTER_"
 _PRESETS = resources.files("streamfilter.config") / "presets"
 _MODEL_NAME = re.compile(r"[A-Za-z][\w-]{0,39}", re.ASCII)
 _TABLES = ("models", "symbols", "service")
-_LISTS = ("bins", "horizons", "plugins")
+_LISTS = ("bins", "horizons", "plugins", "fields")
 
 Table = dict[str, Any]
 

@@ -1,4 +1,4 @@
-"""The `[service]` table: the settings of the Kafka worker, none of which changes an estimate.
+"""The `[service]` table: the settings of the Kafka worker. Only `input_format` bears on an estimate.
 
 No secret is a setting, so none can be shown. Passwords come from the environment, or from files named here.
 """
@@ -8,6 +8,9 @@ from typing import Annotated, Literal, NamedTuple
 
 from msgspec import Meta
 
+from streamfilter.errors import nearest
+from streamfilter.feeds.mapping import InputFormat
+from streamfilter.messages import Estimate
 from streamfilter.models.base import Section
 
 _ADDRESS = re.compile(r"(?:[\w.-]+|\[[0-9A-Fa-f:.]+\])(?::(\d{1,5}))?", re.ASCII)
@@ -31,6 +34,9 @@ class ServiceSettings(Section, frozen=True, kw_only=True):
     bootstrap: Annotated[str, Meta(description="Kafka brokers, as HOST:PORT[,HOST:PORT]")] = "127.0.0.1:9092"
     group: Annotated[str, Meta(description="The consumer group, which names the deployment")] = "streamfilter"
     input_topic: Annotated[str, Meta(description="Ticks, keyed by symbol")] = "ticks"
+    input_format: Annotated[
+        InputFormat, Meta(description="ticks, binance, coinbase, polygon, alpaca, cryptofeed, or a table")
+    ] = "ticks"
     output_topic: Annotated[str, Meta(description="Estimates, keyed by symbol")] = "estimates"
     latest_topic: Annotated[str | None, Meta(description="Otherwise OUTPUT_TOPIC.latest")] = None
     rejected_topic: Annotated[str | None, Meta(description="Otherwise INPUT_TOPIC.rejected")] = None
@@ -42,11 +48,26 @@ class ServiceSettings(Section, frozen=True, kw_only=True):
     compression: Annotated[
         Literal["none", "gzip", "snappy", "lz4", "zstd"], Meta(description="Of the messages that are written")
     ] = "none"
+    trust_topics: Annotated[
+        bool, Meta(description="Start even if the worker may not read the settings of its topics")
+    ] = False
+
+    fields: Annotated[
+        tuple[str, ...] | None,
+        Meta(description="Of an estimate, besides v, symbol, seq and ts; otherwise all of them"),
+    ] = None
+    publish_latest: Annotated[bool, Meta(description="Write the topic of latest estimates")] = True
+    latest_interval: Annotated[
+        float, Meta(ge=0, le=86_400, description="Seconds between a symbol's messages in that topic")
+    ] = 0.0
 
     processes: Annotated[int, Meta(ge=1, le=256, description="Workers to run on this machine")] = 1
     max_symbols: Annotated[
-        int, Meta(ge=1, description="Symbols of one worker, beyond which new ones are rejected")
+        int, Meta(ge=1, description="Symbols in one worker's memory; beyond it, new ones are rejected")
     ] = 10_000
+    idle_timeout: Annotated[
+        float, Meta(gt=0, description="Seconds without a tick after which a symbol leaves memory")
+    ] = 4 * 86_400.0
     max_batch: Annotated[int, Meta(ge=1, le=100_000, description="Most ticks in one transaction")] = 10_000
     snapshot_interval: Annotated[
         float, Meta(ge=0, le=86_400, description="Seconds for which a symbol's new trades may go unsaved")
@@ -65,7 +86,7 @@ class ServiceSettings(Section, frozen=True, kw_only=True):
         float, Meta(ge=1, le=400, description="Seconds to wait for the broker before starting over")
     ] = 30.0
     stall_timeout: Annotated[
-        float, Meta(ge=1, le=86_400, description="Seconds without progress after which /healthz fails")
+        float, Meta(ge=1, le=86_400, description="Seconds without progress after which a probe fails")
     ] = 120.0
     shutdown_timeout: Annotated[
         float, Meta(ge=0, le=3600, description="Seconds that a stopping worker may spend on saving")
@@ -98,12 +119,26 @@ class ServiceSettings(Section, frozen=True, kw_only=True):
         str | None, Meta(description="Holds the key's password; or set STREAMFILTER_SSL_KEY_PASSWORD")
     ] = None
     sasl_mechanism: Annotated[
-        Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"],
-        Meta(description="PLAIN, SCRAM-SHA-256 or SCRAM-SHA-512"),
+        Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER"],
+        Meta(description="PLAIN, SCRAM-SHA-256, SCRAM-SHA-512 or OAUTHBEARER"),
     ] = "PLAIN"
-    sasl_username: Annotated[str | None, Meta(description="Needed by the SASL protocols")] = None
+    sasl_username: Annotated[str | None, Meta(description="Needed by PLAIN and SCRAM")] = None
     sasl_password_file: Annotated[
         str | None, Meta(description="Holds the password; or set STREAMFILTER_SASL_PASSWORD")
+    ] = None
+    sasl_token_provider: Annotated[
+        str | None, Meta(description="For OAUTHBEARER: a MODULE:FUNCTION that returns a token")
+    ] = None
+
+    schema_registry: Annotated[str | None, Meta(description="Its http:// or https:// address, for Avro")] = (
+        None
+    )
+    schema_registry_username: Annotated[str | None, Meta(description="For basic authentication")] = None
+    schema_registry_password_file: Annotated[
+        str | None, Meta(description="Holds the password; or set STREAMFILTER_SCHEMA_REGISTRY_PASSWORD")
+    ] = None
+    schema_registry_ca_file: Annotated[
+        str | None, Meta(description="PEM authorities; otherwise the system's")
     ] = None
 
     def __post_init__(self) -> None:
@@ -117,8 +152,16 @@ class ServiceSettings(Section, frozen=True, kw_only=True):
                 raise ValueError(f"{name[:60]!r}: a group or topic is up to 249 letters, digits, ., _ or -")
         if len(set(self.topics)) < len(self.topics):
             raise ValueError("the input, output, latest, rejected and state topics must all differ")
-        if self.sasl_username and not self.security_protocol.startswith("SASL"):
-            raise ValueError("sasl_username needs security_protocol SASL_SSL or SASL_PLAINTEXT")
+        if "@" in (self.schema_registry or ""):  # or `streamfilter config` would show it
+            raise ValueError("schema_registry must not hold a password; see schema_registry_username")
+        for name in self.fields or ():
+            if name not in (known := Estimate.__struct_fields__):
+                raise ValueError(f"fields: an estimate has no {name[:60]!r}; {nearest(name, known)}")
+        for name in ("sasl_username", "sasl_token_provider"):
+            if getattr(self, name) and not self.security_protocol.startswith("SASL"):
+                raise ValueError(f"{name} needs security_protocol SASL_SSL or SASL_PLAINTEXT")
+        if bool(self.sasl_token_provider) != (self.sasl_mechanism == "OAUTHBEARER"):
+            raise ValueError("sasl_mechanism OAUTHBEARER and sasl_token_provider go together")
         if (self.ssl_ca_file or self.ssl_cert_file) and not self.security_protocol.endswith("SSL"):
             raise ValueError("ssl_ca_file and ssl_cert_file need security_protocol SSL or SASL_SSL")
 

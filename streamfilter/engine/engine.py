@@ -7,7 +7,7 @@ symbols, or a snapshot and restore on the way.
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,6 +56,13 @@ class Engine:
     def symbols(self) -> list[str]:
         """The symbols that have had a trade accepted."""
         return list(self._symbols)
+
+    def __contains__(self, symbol: str) -> bool:
+        return symbol in self._symbols
+
+    def trades(self, symbol: str) -> int:
+        """Return how many of a symbol's ticks have been accepted, which is its next `seq`."""
+        return self._symbols[symbol].tape.accepted if symbol in self._symbols else 0
 
     def process(self, ticks: TickBatch | Sequence[Tick] | Mapping[str, Any]) -> Result:
         """Learn from the next ticks: a list of `Tick`, or columns such as a data frame's."""
@@ -135,6 +142,20 @@ class Engine:
             raise DamagedSnapshotError(f"the snapshot is incomplete: {error!r}") from None
         self._symbols[engine.symbol] = engine
         return Restored(engine.symbol, engine.tape.accepted, afresh)
+
+    def recall(self, earlier: bytes, models: Collection[str]) -> list[str]:
+        """Put back these models of a symbol as an earlier snapshot has them, and return those that it could.
+
+        It is for models that `restore` has just started afresh, since their settings had changed and have now
+        changed back. They have not learnt from the trades in between.
+        """
+        saved = read_fields(SYMBOL_LAYOUT, decode_symbol(earlier), {})
+        engine = self._symbols[saved["symbol"]]
+        return engine.models.recall(saved["models"], models) if engine.started and saved["models"] else []
+
+    def forget(self, symbol: str) -> None:
+        """Free a symbol's memory. Unless it is restored first, its next tick begins a new symbol."""
+        self._symbols.pop(symbol, None)
 
 
 def _by_symbol(batch: TickBatch, positions: Integers) -> Iterator[tuple[str, Integers]]:

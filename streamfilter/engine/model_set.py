@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -130,6 +130,33 @@ class ModelSet:
         for name in self.bar_scores.keys() & saved["bar_scores"].keys() & set(kept):
             with MisfitSnapshotError.at(f"bar_scores.{name}"):
                 self.bar_scores[name].load(saved["bar_scores"][name])
+
+    def recall(self, earlier: Any, wanted: Collection[str]) -> list[str]:
+        """Put back the wanted models that an earlier state has under their present settings."""
+        earlier = read_fields(SET_LAYOUT, earlier, {})
+        stored = earlier["members"] if tuple(earlier["bins"]) == self._bins else {}
+        others = {name: state for name, state in self._copy_states().items() if name not in wanted}
+        recalled = []
+        for name in (name for name in wanted if name in stored):
+            if member := self._resume(name, stored[name]):
+                self.members[name] = member
+                recalled.append(name)
+        if not recalled:
+            return []
+        for name, state in others.items():  # a part that they share stays as up to date as they have it
+            self.members[name].model.load(pickle.loads(state))
+        scoreboard, bar_scores = self.scoreboard, self.bar_scores
+        self._start_scores()
+        unbroken = [
+            name for name, each in self.members.items() if stored.get(name, {}).get("since") == each.since
+        ]
+        self._inherit_scores(earlier, unbroken)
+        scoreboard.adopt(self.scoreboard, [list(self.members).index(name) for name in recalled])
+        bar_scores |= {name: each for name, each in self.bar_scores.items() if name in recalled}
+        self.scoreboard, self.bar_scores = scoreboard, bar_scores
+        if not self._settings.frozen and any(each.freeze for each in self.members.values()):
+            self._thaw()
+        return recalled
 
     def _freeze(self, seq: int, price: float) -> None:
         """Hold the parameters of the models that are not yet frozen, from this trade on."""

@@ -165,6 +165,20 @@ class Scoreboard(Stateful):
         self.has_sizes = saved["has_sizes"]
         self.blend = inherited_blend(saved["blend"], kept, len(self.log_evidence))
 
+    def adopt(self, other: Scoreboard, models: list[int]) -> None:
+        """Take these models' scores, and their leads over the rest, from a scoreboard of the same models."""
+        for name in ("totals", "published", "confusion", "factor_totals"):
+            getattr(self, name)[1:][models] = getattr(other, name)[1:][models]
+        for name in ("log_evidence", "log_evidence_error"):
+            getattr(self, name)[models] = getattr(other, name)[models]
+        gained = self.log_scores - other.log_scores
+        head_starts = other.head_starts + np.subtract.outer(gained, gained)
+        for own, theirs in (
+            (self.log_bayes_factors, other.log_bayes_factors),
+            (self.head_starts, head_starts),
+        ):
+            own[models], own[:, models] = theirs[models], theirs[:, models]
+
 
 @exact_kernel
 def significant(value: float, digits: int) -> float:

@@ -1,1 +1,1 @@
-"""The Kafka worker. `partition.py` spells out the commit, and `restore.py` the recovery."""
+"""The Kafka worker. `partition.py` spells out the delivery; `restore.py` and `loading.py`, the recovery."""

@@ -4,22 +4,32 @@ from __future__ import annotations
 
 import asyncio
 import gc
+import math
 import os
 import signal
+import time
 from collections.abc import Callable
 from importlib.metadata import version
 
 from streamfilter.config.settings import Settings
 from streamfilter.engine.warmup import warm_up
+from streamfilter.errors import StreamfilterError
 from streamfilter.service import logs
+from streamfilter.service.intake import open_registry
+from streamfilter.service.kafka.brokers import TurnedAwayError
 from streamfilter.service.kafka.clients import Cluster
-from streamfilter.service.kafka.topics import prepare_topics
+from streamfilter.service.kafka.failures import Retries
+from streamfilter.service.kafka.topic_safety import cautions
+from streamfilter.service.kafka.topics import MissingTopicError, prepare_topics
 from streamfilter.service.operations.endpoints import Endpoints, Reporter
 from streamfilter.service.operations.metrics import Metrics
 from streamfilter.service.operations.supervisor import STOP_SIGNALS, Supervisor
 from streamfilter.service.recovery.warm_start import WarmStartStates
 from streamfilter.service.resources import Resources
 from streamfilter.service.worker import Worker
+
+_RETRY_SECONDS = 0.5
+_WARN_SECONDS = 10.0
 
 
 def run_service(settings: Settings) -> None:
@@ -33,7 +43,8 @@ def run_service(settings: Settings) -> None:
             endpoints.reporter = reporter
 
     warm_states = WarmStartStates(service.load_state)
-    asyncio.run(_prepare(Cluster(service)))
+    open_registry(service)  # to refuse its settings now, not after compiling
+    asyncio.run(wait_for_topics(Cluster(service)))
     facts = {"version": version("streamfilter"), "group": service.group, "models": list(settings.models)}
     logs.info("starting", f"Reading {service.input_topic} and writing {service.output_topic}", **facts)
     if service.processes == 1:
@@ -54,9 +65,28 @@ def _begin(settings: Settings) -> None:
         signal.signal(number, lambda *_: os._exit(0))
 
 
-async def _prepare(cluster: Cluster) -> None:
-    async with cluster.explaining_failures():
-        await prepare_topics(cluster)
+async def wait_for_topics(cluster: Cluster) -> None:
+    """Wait for as long as no broker answers, and a little for the input topic. Then prepare the others."""
+    retries, warned_at, missing_since = Retries(), -math.inf, math.inf
+    while True:
+        try:
+            topics = await prepare_topics(cluster)
+            break
+        except TurnedAwayError as error:
+            raise StreamfilterError(cluster.complaint(error)) from None
+        except MissingTopicError as error:  # a feed that was started at the same time may be about to make it
+            missing_since, cause = min(missing_since, time.monotonic()), str(error)
+            if time.monotonic() - missing_since > cluster.service.broker_timeout / 2:
+                raise
+        except Exception as error:
+            retries.check(error, "preparing the topics")
+            cause = cluster.complaint(error)
+        if time.monotonic() - warned_at > _WARN_SECONDS:
+            warned_at = time.monotonic()
+            logs.warning("waiting", f"Waiting: {cause}")
+        await asyncio.sleep(_RETRY_SECONDS)
+    for caution in cautions(topics):
+        logs.warning("doubtful_topic", f"A topic is doubtful: {caution}")
 
 
 def _compile(settings: Settings) -> None:

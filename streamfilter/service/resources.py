@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import asyncio
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar, TypeVarTuple
 
 from streamfilter.config.settings import Settings
 from streamfilter.service.claims import Claims
+from streamfilter.service.intake import Intake
 from streamfilter.service.kafka.clients import Cluster
+from streamfilter.service.kafka.topic_safety import Topic
+from streamfilter.service.memory import Memory
 from streamfilter.service.operations.metrics import Metrics
 from streamfilter.service.recovery.recorded_settings import record_settings
 from streamfilter.service.recovery.warm_start import WarmStartStates
@@ -29,16 +33,31 @@ class Resources:
         self.metrics, self.warm_states = metrics, warm_states
         self.recorded_settings = record_settings(settings)
         self.cluster = Cluster(settings.service)
+        self.topics: dict[str, Topic] = {}  # as last described
+        self.intake = Intake(settings.service, metrics)
         self.claims = Claims()
+        self.memory = Memory(settings.service)
         self.stopping = asyncio.Event()
         self.settled = asyncio.Event()  # the group is not rebalancing, so the assignment can be trusted
         self.knows_claims = asyncio.Event()
         self.batch_limit = min(_FIRST_BATCH, self.service.max_batch)
         self._thread = ThreadPoolExecutor(1, "engine")
 
+    def message_bytes(self, topic: str) -> int:
+        """Return the largest batch that a topic takes."""
+        return self.topics.get(topic, Topic(0, None)).message_bytes
+
     async def compute(self, function: Callable[[*Arguments], Value], *arguments: *Arguments) -> Value:
         """Run a function off the event loop, which has heartbeats to send."""
-        return await asyncio.get_running_loop().run_in_executor(self._thread, function, *arguments)
+
+        def watched() -> Value:
+            self.metrics.computing_since = time.monotonic()
+            try:
+                return function(*arguments)
+            finally:
+                self.metrics.computing_since = None
+
+        return await asyncio.get_running_loop().run_in_executor(self._thread, watched)
 
     def pace(self, ticks: int, seconds: float) -> None:
         """Size the batches of a backlog to about a second's work, so that all partitions get their turns."""

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import asyncio
+import math
 import sys
 from collections.abc import AsyncGenerator, Collection, Mapping
 from contextlib import aclosing, suppress
+from typing import Any
 
 import msgspec
 from aiokafka import TopicPartition
@@ -15,10 +17,15 @@ from rich.table import Table
 
 from streamfilter.messages import Estimate
 from streamfilter.service.kafka.clients import Cluster
-from streamfilter.service.kafka.topics import partition_count
+from streamfilter.service.kafka.topics import describe_topic
 from streamfilter.text_table import text_table
 
-_DECODER = msgspec.json.Decoder(Estimate)
+_DECODER = msgspec.json.Decoder(dict[str, Any])
+# What stands in for a field that the setting `fields` has left out.
+_LEFT_OUT: dict[str, Any] = {
+    **dict.fromkeys(("tick_size", "outcome", "forecast")),
+    **{"price": math.nan, "log_score": 0.0, "models": {}, "log_bayes_factors": {}},
+}
 _MAX_PAIRS, _MAX_HORIZONS = 3, 2
 _TABLE_MARGIN = 6  # lines of the screen that are not rows
 
@@ -43,14 +50,15 @@ async def show_table(cluster: Cluster, symbols: Collection[str]) -> None:
     """Keep a table of each symbol's latest estimate on the screen."""
     console = Console()
     latest: dict[str, Estimate] = {}
-    topic = cluster.service.topics.latest
-    async with cluster.explaining_failures(), aclosing(_follow(cluster, topic, symbols, True)) as feed:
+    compacted = cluster.service.publish_latest
+    topic = cluster.service.topics.latest if compacted else cluster.service.output_topic
+    async with cluster.explaining_failures(), aclosing(_follow(cluster, topic, symbols, compacted)) as feed:
         await anext(feed)
         with Live(console=console, get_renderable=lambda: table_of(dict(latest), console.height)):
             async for values in feed:
                 for value in values:
                     with suppress(msgspec.DecodeError, UnicodeError):
-                        estimate = _DECODER.decode(value)
+                        estimate = msgspec.convert(_LEFT_OUT | _DECODER.decode(value), Estimate)
                         latest[estimate.symbol] = estimate
 
 
@@ -59,14 +67,11 @@ async def _follow(
 ) -> AsyncGenerator[list[bytes], None]:
     """Yield an empty list once subscribed, then the committed values as they come."""
     keys = {symbol.encode(errors="replace") for symbol in symbols}
-    async with cluster.admin() as admin:
-        # Subscribing to a topic that is not there yet could create it with the wrong settings.
-        if topic not in await admin.list_topics():
-            print(f"Waiting for a worker to create the topic {topic}", file=sys.stderr)
-            from_beginning = True
-            while topic not in await admin.list_topics():
-                await asyncio.sleep(0.5)
-        partitions = await partition_count(admin, topic)
+    if not await describe_topic(cluster, topic):
+        print(f"Waiting for a worker to create the topic {topic}", file=sys.stderr)
+        from_beginning = True
+    while not (partitions := len(await describe_topic(cluster, topic))):
+        await asyncio.sleep(0.5)
     async with cluster.consumer(auto_offset_reset="earliest" if from_beginning else "latest") as consumer:
         consumer.assign([TopicPartition(topic, number) for number in range(partitions)])
         yield []
@@ -96,7 +101,11 @@ def table_of(latest: Mapping[str, Estimate], height: int) -> Table:
 
 
 def _cells(estimate: Estimate, horizons: list[str], pairs: list[str]) -> list[str]:
-    cells = [estimate.symbol, f"{estimate.seq + 1:,}", f"{estimate.price:.10g}"]
+    cells = [
+        estimate.symbol,
+        f"{estimate.seq + 1:,}",
+        "" if math.isnan(estimate.price) else f"{estimate.price:.10g}",
+    ]
     filtered = (each.state["value"] for each in estimate.models.values() if "value" in each.state)
     value = estimate.value or next(filtered, None)
     cells += [f"{value.mean:.7g}", f"{value.sd:.2g}"] if value else ["", ""]

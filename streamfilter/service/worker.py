@@ -15,11 +15,12 @@ from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener, TopicPartition
 from aiokafka.coordinator.assignors.sticky.sticky_assignor import StickyPartitionAssignor
 
 from streamfilter.service import logs
-from streamfilter.service.kafka.clients import check_retriable, describe
+from streamfilter.service.kafka.failures import Retries, describe
 from streamfilter.service.partition import Partition, heartbeat_seconds
 from streamfilter.service.resources import Resources
 
 _RETRY_SECONDS = 1.0
+_PULSE_SECONDS = 0.25
 _METADATA_SECONDS = 15
 
 
@@ -36,8 +37,9 @@ class Worker(ConsumerRebalanceListener):  # type: ignore[misc]
     async def run(self) -> None:
         """Serve, then hand over: finish the transactions, save the state, and only then leave the group."""
         resources = self._resources
-        self._start(self._retrying(self._follow_claims))
-        self._start(self._retrying(self._belong))
+        self._start(self._retrying(self._follow_claims, f"reading {resources.service.topics.claims}"))
+        self._start(self._retrying(self._belong, f"the membership of the group {resources.service.group}"))
+        self._start(self._pulse())
         await resources.stopping.wait()
         resources.metrics.joined = False
         logs.info("stopping", "Stopping")
@@ -65,14 +67,20 @@ class Worker(ConsumerRebalanceListener):  # type: ignore[misc]
         self._failure = self._failure or failure
         self._resources.stopping.set()
 
-    async def _retrying(self, work: Callable[[], Awaitable[None]]) -> None:
+    async def _retrying(self, work: Callable[[], Awaitable[None]], what: str) -> None:
+        retries = Retries()
         while True:
             try:
                 await work()
             except Exception as error:
-                check_retriable(error)
+                retries.check(error, what)
                 logs.warning("reconnecting", "Lost the broker; connecting again", cause=describe(error))
                 await asyncio.sleep(_RETRY_SECONDS)
+
+    async def _pulse(self) -> None:
+        while True:
+            self._resources.metrics.pulse_at = time.monotonic()
+            await asyncio.sleep(_PULSE_SECONDS)
 
     async def _follow_claims(self) -> None:
         await self._resources.claims.follow(self._resources.cluster, self._resources.knows_claims.set)
@@ -121,12 +129,10 @@ class Worker(ConsumerRebalanceListener):  # type: ignore[misc]
             resources.metrics.unwatch(number)
         if resources.stopping.is_set():
             return
+        resources.memory.partitions = len(numbers)
         for number in sorted(numbers - self._partitions.keys()):
-            partition = Partition(resources, number, self._room)
+            partition = Partition(resources, number)
             self._partitions[number] = (partition, self._start(partition.serve()))
         logs.info("assigned", "The group has assigned partitions", partitions=sorted(numbers))
         resources.metrics.joined = True
         resources.settled.set()
-
-    def _room(self) -> int:
-        return self._resources.service.max_symbols - self._resources.metrics.symbols()

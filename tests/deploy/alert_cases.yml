@@ -143,6 +143,19 @@ tests:
           - exp_labels: {severity: warning, job: streamfilter, instance: a}
             exp_annotations: {summary: "The worker a has met damaged or lost state."}
 
+  - name: StreamfilterPosteriorReset
+    interval: 1m
+    input_series:
+      - {series: 'streamfilter_model_resets_total{job="streamfilter",model="fm"}', values: _x5 3x70}
+      - {series: 'streamfilter_model_resets_total{job="streamfilter",model="op"}', values: _x5 0x70}
+    alert_rule_test:
+      - alertname: StreamfilterPosteriorReset
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: streamfilter, model: fm}
+            exp_annotations: {summary: "The model fm has been started afresh for some symbols."}
+      - {alertname: StreamfilterPosteriorReset, eval_time: 70m, exp_alerts: []}
+
   - name: StreamfilterModelFault
     interval: 1m
     input_series:

@@ -7,6 +7,8 @@ import trustme
 from cryptography.hazmat.primitives import serialization
 
 from deploy.kafka.broker import Broker, free_port
+from streamfilter.cli import main
+from streamfilter.service import logs
 from tests.support.kafka import Deployment, require
 
 PASSWORD = "c0rrect-h0rse"
@@ -38,7 +40,12 @@ def credentials(tmp_path_factory):
 @pytest.fixture(scope="session")
 def broker(tmp_path_factory, credentials):
     require("java", "mvn")
-    plain = f'org.apache.kafka.common.security.plain.PlainLoginModule required user_quant="{PASSWORD}";'
+    users = " ".join(f'user_{name}="{PASSWORD}"' for name in ("quant", "limited"))
+    plain = f"org.apache.kafka.common.security.plain.PlainLoginModule required {users};"
+    oauth = (
+        "org.apache.kafka.common.security.oauthbearer.OAuthBearerLoginModule required "
+        'unsecuredLoginStringClaim_sub="broker";'
+    )
     scram = "org.apache.kafka.common.security.scram.ScramLoginModule required;"
     properties = {
         "ssl.keystore.type": "PEM",
@@ -46,7 +53,13 @@ def broker(tmp_path_factory, credentials):
         "ssl.truststore.type": "PEM",
         "ssl.truststore.location": credentials.authority,
         "listener.name.ssl.ssl.client.auth": "required",
-        "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256,SCRAM-SHA-512",
+        "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256,SCRAM-SHA-512,OAUTHBEARER",
+        "listener.name.sasl_ssl.oauthbearer.sasl.jaas.config": oauth,
+        "listener.name.sasl_plaintext.oauthbearer.sasl.jaas.config": oauth,
+        # ACLs bind only the topics and groups for which a test has made some.
+        "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
+        "allow.everyone.if.no.acl.found": "true",
+        "super.users": "User:ANONYMOUS",
         "log.cleaner.backoff.ms": 200,
     }
     for listener in ("sasl_ssl", "sasl_plaintext"):
@@ -79,3 +92,19 @@ def events(caplog):
     """Returns the fields of what workers in this process have logged under an event's name."""
     caplog.set_level(logging.INFO, logger="streamfilter")
     return lambda name: [each.fields for each in list(caplog.records) if getattr(each, "event", None) == name]
+
+
+@pytest.fixture
+def state(capsys, monkeypatch):
+    """Runs `streamfilter state` for a deployment, in this process, and returns what it prints."""
+    monkeypatch.setattr(logs, "configure", lambda _: None)
+
+    def run(deployment, *arguments, **changes):
+        capsys.readouterr()
+        try:
+            main(["state", *map(str, arguments), "--config", str(deployment.config_file(**changes))])
+        except SystemExit:
+            return capsys.readouterr().err
+        return capsys.readouterr().out
+
+    return run

@@ -7,21 +7,17 @@ import time
 
 import msgspec
 import pytest
-from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
-from confluent_kafka.admin import ConfigResource, NewPartitions
+from aiokafka import AIOKafkaClient, AIOKafkaProducer
+from aiokafka.protocol.fetch import FetchRequest
 
 from examples.frequencies import Frequencies
 from streamfilter import StreamfilterError, Tick
 from streamfilter.service import writer
+from streamfilter.service.publishing import MAX_REJECTED_VALUE
 from streamfilter.service.shard import Shard
 from tests.support.kafka import PATIENCE, command, random_ticks, wait_until
 
 pytestmark = pytest.mark.xdist_group("kafka")
-
-
-def rejects(deployment, count):
-    messages = deployment.messages(deployment.topics.rejected, count)
-    return [({name: value.decode() for name, value in each.headers()}, each.value()) for each in messages]
 
 
 def test_real_trades_through_kafka_do_not_differ_from_replay(deploy, sample_data, tmp_path):
@@ -53,7 +49,7 @@ def test_a_bad_message_is_not_lost_and_stops_nothing(deploy):
     deployment.send([*good[:100], *bad, *good[100:]])
     worker = deployment.start()
     assert deployment.assert_matches_replay() == (200, len(bad))
-    found = [(value, facts["reason"], int(facts["offset"])) for facts, value in rejects(deployment, len(bad))]
+    found = [(value, facts["reason"], int(facts["offset"])) for facts, value in deployment.rejects(len(bad))]
     assert found == [(value, reason, 100 + index) for index, (value, reason) in enumerate(bad.items())]
     wait_until(lambda: worker.metric("rejects_total", reason="malformed") == 2, "the count")
 
@@ -67,8 +63,8 @@ def test_a_message_too_large_for_the_rejected_topic_does_not_block_its_partition
     )
     deployment.start()
     deployment.assert_matches_replay()
-    ((facts, value),) = rejects(deployment, 1)
-    assert (facts["truncated"], value) == ("true", b"x" * writer.MAX_REJECTED_VALUE)
+    ((facts, value),) = deployment.rejects(1)
+    assert (facts["truncated"], value) == ("true", b"x" * MAX_REJECTED_VALUE)
 
 
 def test_compressed_input_is_read(deploy):
@@ -107,10 +103,8 @@ def test_the_latest_topic_ends_with_each_symbols_last_estimate(deploy):
     worker.stop()
     latest = {each.key().decode(): each.value() for each in deployment.read(deployment.topics.latest)}
     assert latest == {symbol: lines[-1] for symbol, lines in deployment.estimates(500).items()}
-    resource = ConfigResource("topic", deployment.topics.latest)
-    assert (
-        deployment.admin.describe_configs([resource])[resource].result()["cleanup.policy"].value == "compact"
-    )
+    assert deployment.topic_config(deployment.topics.latest)["cleanup.policy"] == "compact"
+    assert {each.partition() for each in deployment.read(deployment.topics.latest)} == {0, 1}
 
 
 def test_a_symbol_spread_over_partitions_does_not_get_two_posteriors(deploy):
@@ -123,18 +117,15 @@ def test_a_symbol_spread_over_partitions_does_not_get_two_posteriors(deploy):
     deployment.send(ticks[100:200], partition=0)
     deployment.send(ticks[200:], partition=1)
     deployment.wait_answered()
-    assert {facts["reason"] for facts, _ in rejects(deployment, 100)} == {"wrong_partition"}
+    assert {facts["reason"] for facts, _ in deployment.rejects(100)} == {"wrong_partition"}
     assert [json.loads(line)["seq"] for line in deployment.estimates(200)["AAA"]] == list(range(200))
 
 
 def test_a_partition_added_to_the_input_is_served(deploy):
     deployment = deploy(partitions=1)
     deployment.start().wait_serving(1).stop()
-    topic = deployment.topics.input
-    deployment.admin.create_partitions([NewPartitions(topic, 2)])[topic].result()
-    wait_until(lambda: deployment.partition_count(topic) == 2, "the partition")
-    deployment.partitions = 2
-    deployment.send(random_ticks(50), deployment.new_producer(), partition=1)
+    deployment.add_partitions(2)
+    deployment.send(random_ticks(50), partition=1)
     deployment.start()
     deployment.assert_matches_replay()
 
@@ -149,7 +140,7 @@ def test_symbols_beyond_the_limit_are_rejected_and_stay_so_after_a_crash(deploy)
     deployment.wait_answered()
     worker.crash()
     turned_away = [tick for tick in ticks[:300] if tick.symbol == last]
-    reasons = [facts["reason"] for facts, _ in rejects(deployment, 5 + len(turned_away))]
+    reasons = [facts["reason"] for facts, _ in deployment.rejects(5 + len(turned_away))]
     assert reasons == ["bad_price"] * 5 + ["too_many_symbols"] * len(turned_away)
 
     deployment.start(service={"max_symbols": 3})
@@ -178,11 +169,12 @@ def test_a_fault_in_one_model_of_one_symbol_does_not_reach_the_others(deploy, mo
 
 def test_offsets_do_not_commit_when_a_batch_of_estimates_fails(deploy):
     deployment = deploy(partitions=1)
-    deployment.create_topic(deployment.topics.output, **{"max.message.bytes": 1000})
+    deployment.create_topic(deployment.topics.output, **{"max.message.bytes": 200})
     deployment.send(random_ticks(300))
     failure = deployment.start().failure()
     assert isinstance(failure, StreamfilterError)
-    assert "MessageSizeTooLarge" in str(failure)
+    assert f"{deployment.topics.output!r} refused" in str(failure)
+    assert "max.message.bytes" in str(failure)
     assert deployment.committed() == 0
 
 
@@ -203,16 +195,21 @@ def test_a_commit_whose_answer_is_lost_is_not_repeated(deploy, monkeypatch):
     assert worker.metric("interruptions_total") == 1
 
 
-def test_a_consumer_that_stalls_in_silence_is_replaced(deploy, monkeypatch):
+def test_a_fetch_that_stalls_in_silence_is_given_up(deploy, monkeypatch):
     deployment = deploy(partitions=1, service={"broker_timeout": 2})
-    getmany, stalled = AIOKafkaConsumer.getmany, []
+    send, stalled = AIOKafkaClient.send, []
 
-    async def stalling(self, **options):
-        if not stalled and self.subscription() == {deployment.topics.input} and "max_records" in options:
+    async def stalling(self, node, request, **options):
+        if (
+            not stalled
+            and isinstance(request, FetchRequest)
+            and request.topics[0][0] == deployment.topics.input
+        ):
             stalled.append(self)
-        return await asyncio.sleep(0.1, {}) if self in stalled else await getmany(self, **options)
+            await asyncio.Event().wait()
+        return await send(self, node, request, **options)
 
-    monkeypatch.setattr(AIOKafkaConsumer, "getmany", stalling)
+    monkeypatch.setattr(AIOKafkaClient, "send", stalling)
     deployment.send(random_ticks(100))
     worker = deployment.start()
     deployment.assert_matches_replay()
@@ -229,27 +226,30 @@ def test_the_producer_is_renewed_before_its_sequence_numbers_wrap(deploy, monkey
     assert worker.metric("restore_seconds_count") >= 4
 
 
-def test_a_frozen_broker_holds_the_worker_back_and_fails_its_health_check(deploy, broker, monkeypatch):
+def test_a_frozen_broker_holds_the_worker_back_and_fails_readiness_but_not_liveness(
+    deploy, broker, monkeypatch
+):
     deployment = deploy(partitions=1, service={"max_batch": 100, "stall_timeout": 1, "session_timeout": 30})
     answer, computed = Shard.answer, []
 
-    def freezing(self, records, *rest):
-        computed.append(len(records))
+    def freezing(self, batch, *rest):
+        computed.append(len(batch.records))
         if len(computed) == 3:
             os.kill(broker.pid, signal.SIGSTOP)
-        return answer(self, records, *rest)
+        return answer(self, batch, *rest)
 
     monkeypatch.setattr(Shard, "answer", freezing)
     deployment.send(random_ticks(2000))
     worker = deployment.start()
     try:
-        wait_until(lambda: len(computed) >= 3 and worker.metrics.report(False).stalled, "a failed check")
+        wait_until(lambda: len(computed) >= 3 and worker.metrics.report(False).unready, "a failed check")
         time.sleep(0.5)
+        wait_until(lambda: not worker.metrics.report(False).stalled, "liveness")
         assert len(computed) == 3
     finally:
         os.kill(broker.pid, signal.SIGCONT)
     deployment.assert_matches_replay()
-    wait_until(lambda: not worker.metrics.report(False).stalled, "health")
+    wait_until(lambda: not worker.metrics.report(False).unready, "readiness")
 
 
 def test_two_deployments_on_one_topic_do_not_disturb_each_other(deploy):

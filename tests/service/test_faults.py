@@ -1,9 +1,12 @@
 import os
 import signal
+import socket
+import threading
 
 import pytest
 
 from deploy.kafka.broker import free_port
+from streamfilter.service.shard import Shard
 from tests.support.chaos import FAULTS, SERVICE, Chaos
 from tests.support.kafka import http_get, random_ticks, wait_until
 
@@ -26,6 +29,49 @@ def test_sigterm_does_not_hang_while_the_broker_is_frozen(deploy, broker):
         assert worker.stop() == 0
     finally:
         os.kill(broker.pid, signal.SIGCONT)
+
+
+def test_an_outage_fails_no_liveness_probe_and_a_worker_started_during_it_waits(deploy, broker):
+    deployment, ticks = deploy(service={"broker_timeout": 2, "stall_timeout": 2}), random_ticks(400)
+    deployment.send(ticks[:200])
+    old, port = deployment.start(), free_port()
+    deployment.wait_answered()
+
+    def alive_but_long_unready():
+        report = old.metrics.report(False)
+        return not report.stalled and any("no progress" in line for line in report.unready)
+
+    os.kill(broker.pid, signal.SIGSTOP)
+    try:
+        new = deployment.spawn("--metrics-port", port).wait_for("waiting")
+        assert [http_get(port, path)[0] for path in ("/healthz", "/readyz")] == [200, 503]
+        wait_until(alive_but_long_unready, "the old worker to be alive and not ready")
+    finally:
+        os.kill(broker.pid, signal.SIGCONT)
+    new.wait_for("restored")
+    deployment.send(ticks[200:])
+    deployment.assert_matches_replay()
+
+
+def test_an_engine_that_hangs_fails_the_liveness_probe(deploy, monkeypatch):
+    deployment, go_on = deploy(partitions=1, service={"stall_timeout": 1}), threading.Event()
+    answer = Shard.answer
+    monkeypatch.setattr(Shard, "answer", lambda *arguments: go_on.wait() and answer(*arguments))
+    deployment.send(random_ticks(10))
+    worker = deployment.start()
+    try:
+        wait_until(lambda: "the engine" in "".join(worker.metrics.report(False).stalled), "a failed probe")
+    finally:
+        go_on.set()
+    wait_until(lambda: not worker.metrics.report(False).stalled, "health")
+
+
+def test_a_bootstrap_address_that_hangs_holds_nothing_up(deploy, broker):
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        addresses = f"127.0.0.1:{silent.getsockname()[1]},{broker.bootstrap}"
+        deployment = deploy(partitions=4, service={"bootstrap": addresses, "broker_timeout": 400})
+        deployment.serve(random_ticks(100), "stop")
+    deployment.assert_matches_replay()
 
 
 def test_processes_share_the_partitions_and_a_killed_one_is_replaced(deploy):

@@ -1,12 +1,10 @@
 """What released workers left in Kafka. `tests/state/released/kafka/make.py` describes the recordings."""
 
-import asyncio
 import hashlib
 import json
 
 import msgspec
 import pytest
-from aiokafka import AIOKafkaConsumer, OffsetAndMetadata, TopicPartition
 
 from streamfilter import Engine, load_settings
 from streamfilter.messages import decode_tick
@@ -28,6 +26,7 @@ class Recording:
         self.offset, self.note, self.last_seq = group["offset"], group["note"], group["last_seq"]
         self._values = {key: value for _, key, value in self.state}
         self.checkpoint = Checkpoint.decode(self.content(COPIES[0]))
+        self.settings = self.content(f"settings/{self.checkpoint.settings.slot}")
 
     def content(self, name):
         return unpack(name, self._values)
@@ -36,17 +35,7 @@ class Recording:
         deployment.send(self.ticks[: self.offset])
         lay_records(deployment, deployment.topics.state, self.state)
         lay_records(deployment, deployment.topics.claims, self.claims)
-        asyncio.run(commit_offset(deployment, OffsetAndMetadata(self.offset, self.note)))
-
-
-async def commit_offset(deployment, offset):
-    # Not with confluent-kafka, through which the note does not arrive as it was given.
-    place = TopicPartition(deployment.topics.input, 0)
-    async with AIOKafkaConsumer(
-        bootstrap_servers=deployment.broker.bootstrap, group_id=deployment.group, enable_auto_commit=False
-    ) as consumer:
-        consumer.assign([place])
-        await consumer.commit({place: offset})
+        deployment.commit_offset(self.offset, self.note)
 
 
 def lay_records(deployment, topic, records):
@@ -71,10 +60,16 @@ def test_a_worker_carries_on_where_a_released_one_crashed(recording, deploy, eve
     worker = deployment.start().wait_serving(1)
     deployment.wait_answered()
 
-    engine = Engine(deployment.settings())
+    # A model that the preset has gained joins at the first tick that had not been answered.
+    former, engine = (
+        Engine(recorded_settings.recall_settings(recording.settings)),
+        Engine(deployment.settings()),
+    )
     for symbol, (newest, *_) in recording.checkpoint.symbols.items():
-        assert engine.restore(recording.content(symbol_name(symbol, newest.slot))).started_afresh == []
-    engine.process(recording.ticks[saved_at : recording.offset])
+        assert former.restore(recording.content(symbol_name(symbol, newest.slot))).started_afresh == []
+    former.process(recording.ticks[saved_at : recording.offset])
+    for symbol in former.symbols:
+        assert engine.restore(former.snapshot(symbol)).started_afresh == []
     published = deployment.estimates(len(unanswered))
     assert published == by_symbol(engine.process(unanswered).estimates())
 
@@ -82,15 +77,17 @@ def test_a_worker_carries_on_where_a_released_one_crashed(recording, deploy, eve
         estimates = [json.loads(line) for line in published[symbol]]
         times = [tick.ts for tick in unanswered if tick.symbol == symbol]
         assert [(each["seq"], each["ts"]) for each in estimates] == list(enumerate(times, last + 1))
-        assert {model.get("since", 0) for each in estimates for model in each["models"].values()} == {0}
+        assert {
+            each["models"][name].get("since", 0) for each in estimates for name in former.settings.models
+        } == {0}
     assert events("restored")[0]["recomputed"] == recording.offset - saved_at > 0
     assert events("models_afresh") == events("rebuilding") == []
-    assert worker.metric("damaged_snapshots_total") == 0
+    assert worker.metric("damaged_snapshots_total") == worker.metric("model_resets_total") == 0
     assert len(deployment.read(deployment.topics.claims)) == recording.claims[-1][0] + 1
 
 
 def test_released_settings_are_recalled(recording):
-    content = recording.content(f"settings/{recording.checkpoint.settings.slot}")
+    content = recording.settings
     assert hashlib.sha256(content).hexdigest() == recording.checkpoint.settings_digest
     assert list(recorded_settings.recall_settings(content).models) == list(decode_state(content)["models"])
 

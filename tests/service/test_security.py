@@ -1,8 +1,16 @@
 import subprocess
 
 import pytest
+from confluent_kafka.admin import (
+    AclBinding,
+    AclBindingFilter,
+    AclOperation,
+    AclPermissionType,
+    ResourcePatternType,
+    ResourceType,
+)
 
-from tests.support.kafka import command, random_ticks
+from tests.support.kafka import command, random_ticks, wait_until
 
 pytestmark = pytest.mark.xdist_group("kafka")
 
@@ -10,7 +18,8 @@ pytestmark = pytest.mark.xdist_group("kafka")
 def secured(broker, credentials, protocol, **service):
     service |= {"bootstrap": f"127.0.0.1:{broker.listeners[protocol]}", "security_protocol": protocol}
     tls = {"ssl_ca_file": credentials.authority} if protocol.endswith("SSL") else {}
-    return tls | ({"sasl_username": "quant"} if protocol.startswith("SASL") else {}) | service
+    logs_in = protocol.startswith("SASL") and "sasl_token_provider" not in service
+    return tls | ({"sasl_username": "quant"} if logs_in else {}) | service
 
 
 @pytest.mark.parametrize(
@@ -56,3 +65,70 @@ def test_a_wrong_password_or_an_untrusted_broker_is_one_line(deploy, broker, cre
     assert done.returncode == 1
     assert hint in line.rpartition(";")[2]
     assert "wr0ng" not in line
+
+
+def with_tokens(broker, credentials, provider):
+    named = {"sasl_mechanism": "OAUTHBEARER", "sasl_token_provider": f"tests.support.tokens:{provider}"}
+    return secured(broker, credentials, "SASL_SSL", **named)
+
+
+@pytest.mark.parametrize("provider", ["as_amazon_gives_it", "ForAiokafka", "away_at_first"])
+def test_a_named_provider_of_tokens_logs_in(deploy, broker, credentials, provider):
+    deployment = deploy(partitions=1)
+    deployment.send(random_ticks(100))
+    deployment.start(service=with_tokens(broker, credentials, provider))
+    assert deployment.assert_matches_replay() == (100, 0)
+
+
+def test_a_token_that_the_broker_refuses_is_named_as_the_cause(deploy, broker, credentials):
+    deploy().assert_refuses("check the token", service=with_tokens(broker, credentials, "expired"))
+
+
+def test_a_missing_login_is_not_waited_for(deploy, broker):
+    service = {"bootstrap": f"127.0.0.1:{broker.listeners['SASL_PLAINTEXT']}"}
+    deploy().assert_refuses("check security_protocol", service=service)
+
+
+def allow(deployment, kind, names, *operations):
+    pattern = (
+        ResourcePatternType.PREFIXED if kind == ResourceType.TRANSACTIONAL_ID else ResourcePatternType.LITERAL
+    )
+    bindings = [
+        AclBinding(kind, name, pattern, "User:limited", "*", AclOperation[operation], AclPermissionType.ALLOW)
+        for name in names
+        for operation in operations
+    ]
+    for done in deployment.admin.create_acls(bindings).values():
+        done.result()
+    query = AclBindingFilter(
+        kind, names[-1], pattern, None, None, bindings[-1].operation, AclPermissionType.ANY
+    )
+    wait_until(lambda: deployment.admin.describe_acls(query).result(), "the ACLs")
+
+
+def test_the_documented_acls_suffice_and_without_describe_configs_the_topics_are_named(
+    deploy, broker, credentials, monkeypatch, events, state
+):
+    monkeypatch.setenv("STREAMFILTER_SASL_PASSWORD", credentials.password)
+    deployment, ticks = deploy(partitions=1), random_ticks(200)
+    topics, limited = (
+        deployment.topics,
+        secured(broker, credentials, "SASL_PLAINTEXT", sasl_username="limited"),
+    )
+    for topic in topics[1:]:
+        deployment.create_topic(topic)
+    allow(deployment, ResourceType.TOPIC, [topics.input, topics.state, topics.claims], "READ")
+    allow(deployment, ResourceType.TOPIC, topics[1:], "WRITE")
+    allow(deployment, ResourceType.GROUP, [deployment.group], "READ")
+    allow(deployment, ResourceType.TRANSACTIONAL_ID, [f"{deployment.group}."], "WRITE")
+    deployment.assert_refuses("DescribeConfigs", *map(repr, topics), service=limited)
+    deployment.serve(ticks[:100], "stop", service=limited | {"trust_topics": True})
+    assert events("doubtful_topic")
+
+    allow(deployment, ResourceType.TOPIC, topics, "DESCRIBE_CONFIGS")
+    deployment.assert_refuses("cleanup.policy", repr(topics.state), repr(topics.claims), service=limited)
+    for topic in (topics.state, topics.claims):
+        deployment.configure_topic(topic, **{"cleanup.policy": "compact"})
+    assert state(deployment, "release", "--all", service=limited).startswith("Released 5")
+    deployment.serve(ticks[100:], "stop", service=limited)
+    deployment.assert_matches_replay()

@@ -1,25 +1,33 @@
-"""Break workers and the broker while ticks flow, then compare all the output with one engine's.
+"""Break workers and brokers, and use the state commands, while ticks flow. Then compare with one engine.
 
 python -m tests.support.chaos [FAULTS] [SEED]
 """
 
+import json
+import os
 import random
 import signal
+import subprocess
 import sys
 import tempfile
 import threading
 import time
 from collections import Counter
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
+from confluent_kafka import KafkaException
 from msgspec import structs
 
-from deploy.kafka.broker import Broker, free_port
-from tests.support.kafka import Deployment, random_ticks, wait_until
+from deploy.kafka.broker import Trio
+from streamfilter import Engine
+from streamfilter.state.state_file import read_states
+from tests.support.kafka import Deployment, command, random_ticks, wait_until
 
-FAULTS = ("kill", "freeze", "scale", "restart_broker", "disturb_restore")
-SERVICE = {"snapshot_interval": 2, "broker_timeout": 8, "session_timeout": 3}
+FAULTS = ("kill", "freeze", "scale", "restart_broker", "disturb_restore", "change_state")
+THREE_BROKER_FAULTS = (*FAULTS, "hang_broker", "export")
+SERVICE = {"snapshot_interval": 2, "idle_timeout": 4, "broker_timeout": 8, "session_timeout": 3}
+SYMBOLS = [f"S{number}" for number in range(12)] * 20 + [f"QUIET{number}" for number in range(4)]
 _COUNTED = ("restoring", "restored", "interrupted", "damaged_snapshot")
 
 
@@ -30,9 +38,11 @@ class Chaos:
         self.deployment, self._random, self._rate = deployment, random.Random(seed), rate
         self._faults = faults
         enough = rate * (900 + 90 * len(faults))
-        self._ticks = random_ticks(enough, [f"S{number}" for number in range(12)], seed)
+        self._ticks = random_ticks(enough, SYMBOLS, seed)
         self._done = threading.Event()
         self._workers = []
+        self._exports = []
+        self._brokers = getattr(deployment.broker, "brokers", [deployment.broker])
 
     def run(self):
         """Return the numbers of estimates and rejects, all of which were as they should be."""
@@ -49,7 +59,21 @@ class Chaos:
             self._done.set()
             feed.join()
         self.deployment.send([])
-        return self.deployment.assert_matches_replay()
+        counts = self.deployment.assert_matches_replay()
+        self._check_exports()
+        return counts
+
+    def _check_exports(self):
+        """Each exported state must go on to give the estimates that the service published next."""
+        published = self.deployment.estimates(0)
+        ticks = {tick.ts: tick for tick in self._ticks[: len(self.deployment.sent)]}
+        for snapshot in (each for path in self._exports for each in read_states(path)):
+            engine = Engine(self.deployment.settings())
+            symbol, trades, _ = engine.restore(snapshot)
+            if symbol in SYMBOLS:
+                following = published[symbol][trades : trades + 5]
+                result = engine.process([ticks[json.loads(line)["ts"]] for line in following])
+                assert result.json_lines().splitlines() == following
 
     def _feed(self):
         for start in range(0, len(self._ticks), 10):
@@ -102,9 +126,59 @@ class Chaos:
                 assert self._take_one().stop() == 0
             self._wait_for_progress()
 
+    def _wait_for_replicas(self):
+        def whole():
+            with suppress(KafkaException):
+                topics = self.deployment.admin.list_topics(timeout=5).topics.values()
+                return all(
+                    len(each.isrs) == len(each.replicas)
+                    for topic in topics
+                    for each in topic.partitions.values()
+                )
+
+        wait_until(whole, "every replica to catch up")
+
     def restart_broker(self):
-        self.deployment.broker.stop(self._random.choice([signal.SIGTERM, signal.SIGKILL]))
-        self.deployment.broker.start()
+        broker = self._random.choice(self._brokers)
+        broker.stop(self._random.choice([signal.SIGTERM, signal.SIGKILL]))
+        broker.start()
+        self._wait_for_replicas()
+
+    def hang_broker(self):
+        """For too short a time for Kafka to give it up, or until well after that."""
+        broker = self._random.choice(self._brokers)
+        os.kill(broker.pid, signal.SIGSTOP)
+        try:
+            time.sleep(self._random.uniform(2, 20))
+        finally:
+            os.kill(broker.pid, signal.SIGCONT)
+        self._wait_for_replicas()
+
+    def _state(self, *arguments):
+        arguments = command(
+            "streamfilter.cli", "state", *arguments, "--config", self.deployment.config_file()
+        )
+        done = subprocess.run(**arguments, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    def export(self):
+        assert set(SYMBOLS[:12]) <= {json.loads(line)["symbol"] for line in self._state("list").splitlines()}
+        self._exports.append(self.deployment.folder / f"{len(self._exports)}.state")
+        self._state("export", "--out", self._exports[-1])
+
+    def change_state(self):
+        """Reset or retire a symbol that trades only here, so its next tick is known. Release the rest."""
+        deployment, delivered = self.deployment, []
+        ticks = random_ticks(60, ["SIDE"], self._random.randrange(2**32))
+        deployment.send(
+            ticks, deployment.new_producer(), on_delivery=lambda _, message: delivered.append(message)
+        )
+        last = delivered[-1]
+        wait_until(lambda: deployment.offsets()[last.partition()] > last.offset(), "the answers")
+        self._state(self._random.choice(["reset", "retire"]), "SIDE")
+        deployment.forgotten.append((len(deployment.sent), "SIDE"))
+        self._state("release", "--all")
 
     def disturb_restore(self):
         """Freeze a worker as it begins to restore, and let a new one take the partitions from it."""
@@ -120,17 +194,17 @@ class Chaos:
         self._workers += [survivor.wait_for("assigned", assignments + 1), newcomer]
 
 
-def soak(count=100, seed=1):
-    faults = [FAULTS[index % len(FAULTS)] for index in range(count)]
+def soak(count=200, seed=1):
+    faults = [THREE_BROKER_FAULTS[index % len(THREE_BROKER_FAULTS)] for index in range(count)]
     random.Random(seed).shuffle(faults)
     began = time.monotonic()
     with tempfile.TemporaryDirectory() as folder:
-        broker = Broker(Path(folder), free_port())
-        broker.format()
-        broker.start()
+        broker = Trio(Path(folder))
         try:
+            broker.start()
+            service = SERVICE | {"broker_timeout": 30}
             with closing(
-                Deployment(broker, Path(folder), 6, plugins=[], models=None, service=SERVICE)
+                Deployment(broker, Path(folder), 6, plugins=[], models=None, service=service)
             ) as each:
                 estimates, rejects = Chaos(each, faults, seed, rate=50).run()
                 logged = {name: sum(len(worker.events(name)) for worker in each.workers) for name in _COUNTED}

@@ -16,16 +16,24 @@ from collections import defaultdict
 from contextlib import suppress
 from pathlib import Path
 
+import aiokafka
 import msgspec
 import numpy as np
 import pytest
 import tomlkit
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
-from confluent_kafka.admin import AdminClient, NewTopic
+from confluent_kafka.admin import (
+    AdminClient,
+    AlterConfigOpType,
+    ConfigEntry,
+    ConfigResource,
+    NewPartitions,
+    NewTopic,
+)
 
-from streamfilter import Engine, Tick, load_settings
+from streamfilter import Engine, StreamfilterError, Tick, load_settings
 from streamfilter.messages import BadTickError, decode_tick
-from streamfilter.service.kafka.topics import prepare_topics
+from streamfilter.service.launch import wait_for_topics
 from streamfilter.service.operations.metrics import Metrics
 from streamfilter.service.recovery.warm_start import WarmStartStates
 from streamfilter.service.resources import Resources
@@ -112,6 +120,7 @@ class Deployment:
         self.producer = self.new_producer()
         self._watcher = self._consumer("read_uncommitted", self.group)  # it never joins
         self.sent = []
+        self.forgotten = []  # symbols that were reset or retired, each after so many of `sent`
         self.workers = []
 
     def close(self):
@@ -145,6 +154,41 @@ class Deployment:
         self.workers.append(ProcessWorker(arguments, config.with_suffix(".log")))
         return self.workers[-1]
 
+    def serve(self, ticks, then, **changes):
+        """Have a new worker answer the ticks, and then `stop` or `crash`."""
+        self.send(ticks)
+        worker = self.start(**changes).wait_serving(self.partitions)
+        self.wait_answered()
+        getattr(worker, then)()
+        return worker
+
+    def assert_refuses(self, *phrases, **changes):
+        failure = self.start(**changes).failure()
+        assert isinstance(failure, StreamfilterError), failure
+        assert all(phrase in str(failure) for phrase in phrases), failure
+
+    def configure_topic(self, topic, **config):
+        entries = [ConfigEntry(*each, incremental_operation=AlterConfigOpType.SET) for each in config.items()]
+        resource = ConfigResource("topic", topic, incremental_configs=entries)
+        self.admin.incremental_alter_configs([resource])[resource].result()
+        wait_until(lambda: config.items() <= self.topic_config(topic).items(), "the setting")
+
+    def topic_config(self, topic):
+        resource = ConfigResource("topic", topic)
+        return {
+            name: each.value
+            for name, each in self.admin.describe_configs([resource])[resource].result().items()
+        }
+
+    def add_partitions(self, total):
+        self.admin.create_partitions([NewPartitions(self.topics.input, total)])[self.topics.input].result()
+        wait_until(lambda: self.partition_count(self.topics.input) == total, "the partitions")
+        self.partitions, self.producer = total, self.new_producer()
+
+    def delete_ticks(self, before):
+        (done,) = self.admin.delete_records([TopicPartition(self.topics.input, 0, before)]).values()
+        done.result()
+
     def create_topic(self, topic, partitions=1, **config):
         self.admin.create_topics([NewTopic(topic, partitions, config=config)])[topic].result()
         wait_until(lambda: self.partition_count(topic), "the topic")
@@ -161,7 +205,7 @@ class Deployment:
         safe = {"enable.idempotence": True, "partitioner": "murmur2_random", "message.timeout.ms": 0}
         return Producer({**self.client, **safe, **config})
 
-    def send(self, ticks, producer=None, wait=True, **where):
+    def send(self, ticks, producer=None, wait=True, keyed=True, **where):
         """Send ticks under their symbols, and bytes as they are."""
         producer = self.producer if producer is None else producer
         for tick in ticks:
@@ -170,7 +214,7 @@ class Deployment:
             )
             if len(producer) > 50_000:
                 producer.flush(PATIENCE)
-            producer.produce(self.topics.input, value, key, **where)
+            producer.produce(self.topics.input, value, key if keyed else None, **where)
             self.sent.append(value)
         assert not wait or producer.flush(PATIENCE) == 0
 
@@ -202,6 +246,9 @@ class Deployment:
 
     def committed(self):
         """Return the sum of the group's offsets."""
+        return sum(self.offsets())
+
+    def offsets(self):
         places = [TopicPartition(self.topics.input, number) for number in range(self.partitions)]
 
         def answer():
@@ -209,7 +256,19 @@ class Deployment:
             with suppress(KafkaException):
                 return self._watcher.committed(places, timeout=2)
 
-        return sum(max(0, each.offset) for each in wait_until(answer, "the group's offsets"))
+        return [max(0, each.offset) for each in wait_until(answer, "the group's offsets")]
+
+    def commit_offset(self, offset, note):
+        """Not with confluent-kafka, through which the note does not arrive as it was given."""
+
+        async def commit():
+            place = aiokafka.TopicPartition(self.topics.input, 0)
+            options = {"bootstrap_servers": self.broker.bootstrap, "group_id": self.group}
+            async with aiokafka.AIOKafkaConsumer(**options, enable_auto_commit=False) as consumer:
+                consumer.assign([place])
+                await consumer.commit({place: aiokafka.OffsetAndMetadata(offset, note)})
+
+        asyncio.run(commit())
 
     def wait_answered(self, offsets=None):
         def answered():
@@ -226,6 +285,11 @@ class Deployment:
             lines[message.key().decode()].append(message.value())
         return lines
 
+    def rejects(self, count):
+        """Return the headers and the value of each reject, once at least `count` are visible."""
+        messages = self.messages(self.topics.rejected, count)
+        return [({name: value.decode() for name, value in each.headers()}, each.value()) for each in messages]
+
     def messages(self, topic, count):
         # An offset can be visible a moment before the rest of its transaction.
         found = []
@@ -240,11 +304,15 @@ class Deployment:
     def assert_matches_replay(self, engine=None, offsets=None):
         """Nothing is lost, repeated or different, beside one engine that reads all the ticks at once."""
         self.wait_answered(offsets)
-        ticks = []
-        for value in self.sent:
-            with suppress(BadTickError):
-                ticks.append(decode_tick(value))
-        expected = (engine or Engine(self.settings())).process(ticks).estimates()
+        engine, expected, start = engine or Engine(self.settings()), [], 0
+        for end, symbol in [*self.forgotten, (len(self.sent), None)]:
+            ticks = []
+            for value in self.sent[start:end]:
+                with suppress(BadTickError):
+                    ticks.append(decode_tick(value))
+            expected += engine.process(ticks).estimates()
+            engine.forget(symbol)
+            start = end
         found, wanted = self.estimates(len(expected)), by_symbol(expected)
         assert {symbol: len(lines) for symbol, lines in found.items()} == {
             symbol: len(lines) for symbol, lines in wanted.items()
@@ -274,7 +342,7 @@ class ThreadWorker:
 
     def _run(self):
         try:
-            self._loop.run_until_complete(prepare_topics(self.resources.cluster))
+            self._loop.run_until_complete(wait_for_topics(self.resources.cluster))
             self._loop.run_until_complete(Worker(self.resources).run())
         except Exception as error:
             self._error = error

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections import Counter as Tally
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector, disable_created_metrics
@@ -17,8 +17,9 @@ from streamfilter.engine.summary import MOST_DRIFT
 from streamfilter.messages import Estimate
 from streamfilter.models.base import Health
 from streamfilter.service import logs
-from streamfilter.service.kafka.sending import Record
 from streamfilter.service.operations.endpoints import Report
+from streamfilter.service.recovery.checkpoint import JOURNAL
+from streamfilter.service.recovery.saving import Save
 from streamfilter.service.shard import Answers, Shard
 
 _PREFIX = "streamfilter"
@@ -34,6 +35,7 @@ class PartitionStatus:
         self.shard: Shard | None = None
         self.progressed_at = time.monotonic()
         self.lag: int | None = None
+        self.resident = self.stored = 0  # symbols, between transactions
         self.health: dict[tuple[str, str], Health] = {}  # by symbol and model
         self.shown: dict[str, Estimate] = {}
 
@@ -44,17 +46,32 @@ class PartitionStatus:
 
     def begin(self, shard: Shard) -> None:
         """Note that the restore is over."""
-        self.shard, engine = shard, shard.engine
-        self.health = {
-            (symbol, model): health
-            for symbol in engine.symbols
-            for model, health in engine.health(symbol).items()
-        }
+        self.shard = shard
+        self.loaded(shard.resident)
+        self.unloaded(())
         self.progress()
 
     def end(self) -> None:
         """Note that the state is dropped."""
         self.shard, self.health, self.shown = None, {}, {}
+        self.resident = self.stored = 0
+
+    def loaded(self, symbols: Collection[str]) -> None:
+        """Note symbols that have come into memory."""
+        if shard := self.shard:
+            for symbol in filter(shard.engine.__contains__, symbols):
+                self.health |= {(symbol, model): each for model, each in shard.engine.health(symbol).items()}
+
+    def unloaded(self, symbols: Collection[str]) -> None:
+        """Note symbols that have left it, at the end of a transaction."""
+        if shard := self.shard:
+            self.resident, self.stored = (
+                len(shard.resident),
+                len(shard.checkpoint.symbols) - len(shard.resident),
+            )
+        if symbols:
+            self.health = {key: each for key, each in self.health.items() if key[0] not in symbols}
+            self.shown = {symbol: each for symbol, each in self.shown.items() if symbol not in symbols}
 
     def progress(self, lag: int | None = None) -> None:
         """Note that the partition has done some work, or has found that there is none."""
@@ -72,16 +89,25 @@ class Metrics:
         ProcessCollector(registry=self._registry)
         self._partitions: dict[int, PartitionStatus] = {}
         self.joined = False
-        self.in_group_at = time.monotonic()
+        self.in_group_at = self.pulse_at = time.monotonic()  # the pulse is the event loop's
+        self.computing_since: float | None = None
         self._latencies, self._latency_sum = np.zeros(len(_LATENCY_BOUNDS), dtype=np.int64), 0.0
         self._logged_at: dict[str, float] = {}
 
         counter = self._counter
         self._trades = counter("trades", "Ticks answered with an estimate")
         self._rejects = counter("rejects", "Ticks rejected", "reason")
+        self._other_events = counter("events", "Heartbeats and other input that is not a trade", "kind")
+        self.registry_failures = counter(
+            "registry_failures", "Attempts to use the schema registry that failed"
+        )
         self._transactions = counter("transactions", "Transactions committed")
         self._snapshots = counter("snapshots", "Snapshots of symbols committed")
-        self._snapshot_bytes = counter("snapshot_bytes", "Their compressed size")
+        self._snapshot_bytes = counter("snapshot_bytes", "Compressed size of snapshots and journals")
+        self._journals = counter("journals", "Journals of quiet symbols committed in place of snapshots")
+        self._resets = counter(
+            "model_resets", "Models started afresh by new settings or an operator", "model"
+        )
         self._model_seconds = counter("model_seconds", "Time spent in each model", "model")
         self._faults = counter("model_faults", "Failures of one model of one symbol", "model")
         self._events = {
@@ -102,7 +128,7 @@ class Metrics:
         for reason in ("malformed", "wrong_partition", "too_many_symbols"):
             self._rejects.labels(reason)
         for model in models:
-            for each in (self._faults, self._model_seconds, *self._events.values()):
+            for each in (self._faults, self._resets, self._model_seconds, *self._events.values()):
                 each.labels(model)
 
     def _counter(self, name: str, documentation: str, *labels: str) -> Counter:
@@ -117,33 +143,31 @@ class Metrics:
         """Forget a partition that has left."""
         del self._partitions[partition]
 
-    def symbols(self) -> int:
-        """Return how many symbols the worker holds."""
-        shards = [status.shard for status in list(self._partitions.values())]
-        return sum(len(shard.checkpoint.symbols) for shard in shards if shard)
+    def count_resets(self, symbols: Mapping[str, int]) -> None:
+        """Count, for each model, the symbols for which it has started afresh."""
+        for model, count in symbols.items():
+            self._resets.labels(model).inc(count)
 
-    def committed(
-        self, status: PartitionStatus, answers: Answers, snapshots: Mapping[str, list[Record]]
-    ) -> None:
+    def committed(self, status: PartitionStatus, answers: Answers, saves: Mapping[str, Save]) -> None:
         """Count a transaction."""
         self._transactions.inc()
-        if snapshots:
-            self._snapshots.inc(len(snapshots))
-            self._snapshot_bytes.inc(
-                sum(len(value or b"") for each in snapshots.values() for _, value, _ in each)
-            )
-        if not answers.records:
+        for save in saves.values():
+            (self._journals if save.version.slot == JOURNAL else self._snapshots).inc()
+            self._snapshot_bytes.inc(save.size)
+        if not (records := answers.batch.records):
             return
-        self._trades.inc(len(answers.records) - len(answers.rejections))
+        self._trades.inc(sum(map(len, answers.estimates.values())))
         self._count_rejections(answers)
+        for kind, count in answers.batch.events.items():
+            self._other_events.labels(kind).inc(count)
         for result in answers.results:
             self._count_models(status, result)
         room = self._service.max_symbol_metrics - sum(len(each.shown) for each in self._partitions.values())
-        for estimate in answers.latest:
+        for estimate in answers.last:
             if estimate.symbol in status.shown or (room := room - 1) >= 0:
                 status.shown[estimate.symbol] = estimate
         # A histogram that takes one observation at a time would cost as much as a small model.
-        waits = (time.time() - np.array([record.timestamp for record in answers.records]) / 1000).clip(0)
+        waits = (time.time() - np.array([record.timestamp for record in records]) / 1000).clip(0)
         self._latencies += np.bincount(
             np.searchsorted(_LATENCY_BOUNDS, waits), minlength=len(_LATENCY_BOUNDS)
         )
@@ -154,7 +178,7 @@ class Metrics:
             self._rejects.labels(reason).inc(count)
             if time.monotonic() - self._logged_at.get(reason, -np.inf) > _REJECT_LOG_SECONDS:
                 self._logged_at[reason] = time.monotonic()
-                record, _, detail = next(each for each in answers.rejections if each.reason == reason)
+                record, _, detail, *_ = next(each for each in answers.rejections if each.reason == reason)
                 place = {"partition": record.partition, "offset": record.offset}
                 logs.warning("rejected", f"A tick was rejected: {detail}", reason=reason, **place)
 
@@ -181,18 +205,21 @@ class Metrics:
     def report(self, with_metrics: bool) -> Report:
         """Return what the endpoints show."""
         partitions, now = dict(self._partitions), time.monotonic()
-        idle = {f"partition {number}": now - each.progressed_at for number, each in partitions.items()}
-        idle["the group membership"] = now - self.in_group_at
-        limit = self._service.stall_timeout
-        stalled = [
-            f"{what} has made no progress for {age:.0f} s" for what, age in idle.items() if age > limit
-        ]
-        unready = [
+        # Only what a restart would cure counts against liveness. Waiting for Kafka does not.
+        stalled = self._overdue({"the event loop": self.pulse_at, "the engine": self.computing_since or now})
+        waits = {f"partition {number}": each.progressed_at for number, each in partitions.items()}
+        unready = self._overdue(waits | {"the group membership": self.in_group_at})
+        unready += [
             f"partition {number} is restoring" for number, each in partitions.items() if not each.serving
         ]
         unready += [] if self.joined else ["the worker is not in the group"]
         families = [*self._registry.collect(), *self._collect(partitions)] if with_metrics else []
         return Report(stalled, unready, families)
+
+    def _overdue(self, progressed_at: Mapping[str, float]) -> list[str]:
+        ages = {what: time.monotonic() - then for what, then in progressed_at.items()}
+        limit = self._service.stall_timeout
+        return [f"{what} has made no progress for {age:.0f} s" for what, age in ages.items() if age > limit]
 
     def _collect(self, partitions: dict[int, PartitionStatus]) -> Iterator[Metric]:
         buckets = list(
@@ -200,7 +227,12 @@ class Metrics:
         )
         about = "From a tick's Kafka timestamp to the commit of its answer"
         yield HistogramMetricFamily(f"{_PREFIX}_latency_seconds", about, buckets, self._latency_sum)
-        yield GaugeMetricFamily(f"{_PREFIX}_symbols", "Symbols that the worker holds", self.symbols())
+        resident = sum(each.resident for each in partitions.values())
+        stored = sum(each.stored for each in partitions.values())
+        yield GaugeMetricFamily(
+            f"{_PREFIX}_stored_symbols", "Symbols that are only in the state topic", stored
+        )
+        yield GaugeMetricFamily(f"{_PREFIX}_symbols", "Symbols in memory", resident)
         yield GaugeMetricFamily(f"{_PREFIX}_max_symbols", "The limit on them", self._service.max_symbols)
         yield from _partition_gauges(partitions)
         yield from _model_gauges([item for each in partitions.values() for item in list(each.health.items())])
@@ -226,7 +258,7 @@ def _partition_gauges(partitions: dict[int, PartitionStatus]) -> list[Metric]:
         if status.lag is not None:
             lag.add_metric(label, status.lag)
         if shard := status.shard:
-            age.add_metric(label, now - min(list(shard.unsaved.values()), default=now))
+            age.add_metric(label, now - min(list(shard.saver.unsaved.values()), default=now))
     return [lag, serving, idle, age]
 
 

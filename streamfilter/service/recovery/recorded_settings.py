@@ -30,8 +30,16 @@ def record_settings(settings: Settings) -> Recorded:
     """Return everything in the settings that decides an estimate."""
     table = msgspec.to_builtins(settings)
     del table["service"], table["preset"], table["plugins"]
+    if settings.service.input_format != "ticks":
+        table["service"] = {"input_format": msgspec.to_builtins(settings.service.input_format)}
     digest = hashlib.sha256(encode_state(table, _DIGEST_FORMAT)).hexdigest()
     return Recorded(encode_state(table), digest)
+
+
+def symbol_digest(settings: Settings, symbol: str) -> str:
+    """Return a short digest of the settings in force for one symbol."""
+    own = msgspec.msgpack.encode([settings.for_symbol(symbol), settings.service.input_format])
+    return hashlib.sha256(own).hexdigest()[:8]
 
 
 def recall_settings(content: bytes) -> Settings:

@@ -1,0 +1,1 @@
+"""The `streamfilter state` commands, which are safe whether or not workers are running."""
