@@ -56,6 +56,7 @@ FIELDS: Fields = {
     "weight": _PER_WINDOW,
     "slot": _PER_WINDOW,
     "baseline": _PER_WINDOW,
+    "rarity": _PER_WINDOW,  # about one in so many such windows holds a trade
     "variance": _PER_WINDOW,
     "features": _PER_WINDOW | {"feature": FEATURES},
 }
@@ -123,6 +124,7 @@ def _open(forecaster: Struct, activity: Struct, first_trade: int, end: float, co
         forecaster.weight[window] = count / _OVERLAP
         forecaster.slot[window] = slot_of(activity.time_of_day, forecaster.horizon)
         forecaster.baseline[window] = _baseline(forecaster, activity)
+        forecaster.rarity[window] = activity.recent_wait / forecaster.horizon
         forecaster.variance[window] = 0.0
         for feature in range(FEATURE_COUNT):
             forecaster.features[window, feature] = activity.features[feature]
@@ -160,16 +162,19 @@ def _learn(forecaster: Struct, window: int) -> None:
     factor = math.exp(daily_effect(forecaster, slot))
     expected = forecaster.baseline[window] * _regression(forecaster, features)
     ratio = forecaster.variance[window] / expected if expected > 0 else 1.0
-    largest = 1 + _LARGEST_SURPRISE * math.sqrt(forecaster.dispersion)
+    # Where trades are rare, one window has the variance of many, and that is no jump.
+    rarity = max(forecaster.rarity[window], 0.0)
+    largest = 1 + _LARGEST_SURPRISE * max(math.sqrt(forecaster.dispersion), rarity)
     add_window(forecaster, slot, min(ratio, largest * max(factor, 1.0)), weight)
     ratio = min(ratio / factor, largest)
 
-    forecaster.windows_seen = min(forecaster.windows_seen + weight, _MOST_WINDOWS)
-    change = min(weight / forecaster.windows_seen, 0.5) * ((ratio - 1) ** 2 - forecaster.dispersion)
+    seen = weight / max(rarity, 1.0)  # so that the dispersion is an average over many trades
+    forecaster.windows_seen = min(forecaster.windows_seen + seen, _MOST_WINDOWS)
+    change = min(seen / forecaster.windows_seen, 0.5) * ((ratio - 1) ** 2 - forecaster.dispersion)
     forecaster.dispersion = max(forecaster.dispersion + change, _LEAST_DISPERSION)
 
     relaxed = _RELAXATION * weight * forecaster.horizon
-    _update_regression(forecaster, features, ratio, weight / forecaster.dispersion, relaxed)
+    _update_regression(forecaster, features, ratio, weight / max(forecaster.dispersion, rarity), relaxed)
 
 
 @subroutine

@@ -33,6 +33,16 @@ def test_a_known_variance_is_found_through_the_noise(volatility, noise):
         assert forecast == pytest.approx(volatility / 100 * horizon**0.5, rel=0.15)
 
 
+def test_a_horizon_far_shorter_than_the_waits_is_not_taken_for_calm():
+    ticks, waits = walk(4000, 5, 0), np.random.default_rng(2).exponential(300, 4000)
+    found = scores.estimates(
+        ticks | {"ts": OPENING_TIME + np.cumsum(waits * 1e9).astype(int)}, horizons=[1, 10]
+    )
+    for horizon in (1, 10):
+        forecast = np.median(found[f"volatility[{horizon}]"][2000:])
+        assert forecast == pytest.approx(0.05 * (horizon / 300) ** 0.5, rel=0.15)
+
+
 @pytest.mark.parametrize("name", MARKETS)
 def test_it_beats_an_ewma_and_agrees_with_the_realised_kernel(name):
     market = MARKETS[name]
