@@ -8,6 +8,7 @@ Memory is read from Linux's /proc.
 
 from __future__ import annotations
 
+import logging
 import math
 import re
 import signal
@@ -198,16 +199,26 @@ def memory(broker: Broker) -> None:
         print(f"  starting, and loading them all {seconds:.1f} s, peak {peak_gigabytes(worker):.2f} GB")
 
 
-def minutes_of_trading(ticks: list[Tick]) -> Iterator[list[Tick]]:
-    """Deal out each symbol's ticks in Poisson numbers: the first few symbols are busy, and the rest quiet."""
-    generator, own = np.random.default_rng(1), defaultdict(list)
-    for tick in ticks:
-        own[tick.symbol].append(tick)
-    streams = [iter(own[symbol]) for symbol in SYMBOLS]
-    rates = [BUSY_RATE] * BUSY + [QUIET_RATE] * (len(SYMBOLS) - BUSY)
-    while True:
-        counts = generator.poisson(rates)
-        yield [tick for stream, count in zip(streams, counts, strict=True) for tick in islice(stream, count)]
+class Trading:
+    """Deals out each symbol's ticks. The first few symbols are busy, and the rest quiet."""
+
+    def __init__(self, ticks: list[Tick]) -> None:
+        self._generator, own = np.random.default_rng(1), defaultdict(list)
+        for tick in ticks:
+            own[tick.symbol].append(tick)
+        self._streams = [iter(own[symbol]) for symbol in SYMBOLS]
+
+    def during(self, minutes: float) -> list[Tick]:
+        rates = np.where(np.arange(len(SYMBOLS)) < BUSY, BUSY_RATE, QUIET_RATE)
+        return self._deal(self._generator.poisson(minutes * rates))
+
+    def up_to(self, most: int) -> list[Tick]:
+        """Return from 1 to `most` ticks of each symbol, evenly spread."""
+        return self._deal(self._generator.permutation(np.linspace(1, most, len(SYMBOLS)).astype(int)))
+
+    def _deal(self, counts: Any) -> list[Tick]:
+        pairs = zip(self._streams, counts, strict=True)
+        return [tick for stream, count in pairs for tick in islice(stream, count)]
 
 
 def state_bytes(deployment: Deployment) -> int:
@@ -221,24 +232,33 @@ def save_and_restore(broker: Broker, ticks: list[Tick], minutes: int) -> tuple[f
 
     A minute's ticks are sent at once, and the next minute begins when all have been saved.
     """
-    trading = minutes_of_trading(ticks)
+    trading = Trading(ticks)
+
+    def answer_and_save(ticks: list[Tick]) -> None:
+        deployment.send(ticks)
+        wait_until(
+            lambda: worker.check() or deployment.committed() == len(deployment.sent), "the answers", 900
+        )
+        wait_until(lambda: not worker.metric("snapshot_age_seconds"), "the saves")
+
     with deployed(broker, **DEFAULT) as deployment:
         uncompacted = {"cleanup.policy": "compact", "min.compaction.lag.ms": 10**8}
         deployment.create_topic(deployment.topics.state, PARTITIONS, **uncompacted)
-        deployment.serve(
-            [tick for minute in islice(trading, 6) for tick in minute],
-            "stop",
-            service={"load_state": str(broker.folder / "states")},
+        worker = deployment.start(
+            service={"snapshot_interval": 0.3, "load_state": str(broker.folder / "states")}
         )
-        worker, before = deployment.start(service={"snapshot_interval": 0.3}), state_bytes(deployment)
-        for minute in islice(trading, minutes):
-            deployment.send(minute)
-            deployment.wait_answered()
-            wait_until(lambda: not worker.metric("snapshot_age_seconds"), "the saves")
+        answer_and_save(trading.up_to(1))
+        # As in a deployment that has run for long, the journals are at every stage between two snapshots.
+        answer_and_save(
+            trading.up_to(max(1, state_bytes(deployment) // len(SYMBOLS) // saving.BYTES_PER_TICK))
+        )
+        before = state_bytes(deployment)
+        for _ in range(minutes):
+            answer_and_save(trading.during(1))
         worker.crash()
         kilobytes = (state_bytes(deployment) - before) / 1000 / minutes / len(SYMBOLS)
-        deployment.serve(next(trading), "crash", service={"snapshot_interval": 3600})
-        deployment.send(next(trading)[::6])  # those of the ten seconds for which the partitions had no owner
+        deployment.serve(trading.during(1), "crash", service={"snapshot_interval": 3600})
+        deployment.send(trading.during(1 / 6))  # while the partitions have no owner
         began, stages = time.process_time(), []
         worker = deployment.start()
         for reached in (
@@ -255,11 +275,11 @@ def save_and_restore(broker: Broker, ticks: list[Tick], minutes: int) -> tuple[f
 def saving_and_restoring(broker: Broker) -> None:
     print(f"Saving: {BUSY} symbols of {BUSY_RATE} trades a minute, {len(SYMBOLS) - BUSY} of {QUIET_RATE}")
     weighted = SYMBOLS + SYMBOLS[:BUSY] * (BUSY_RATE // QUIET_RATE)
-    ticks = learned_states(broker.folder / "states", SYMBOLS, weighted, 300_000)
-    # Long enough for every quiet symbol to have had a snapshot, and to be half way to its next.
+    ticks = learned_states(broker.folder / "states", SYMBOLS, weighted, 200_000)
+    logging.getLogger("streamfilter").setLevel(logging.ERROR)
     for name, bytes_per_tick, minutes in (
-        ("snapshots alone", 10**9, 5),
-        ("with journals", saving.BYTES_PER_TICK, 200),
+        ("with journals", saving.BYTES_PER_TICK, 20),
+        ("snapshots alone", 10**9, 2),
     ):
         with mock.patch.object(saving, "BYTES_PER_TICK", bytes_per_tick):
             size, serving, answered, loaded = save_and_restore(broker, ticks, minutes)

@@ -56,6 +56,10 @@ class ServiceSettings(Section, frozen=True, kw_only=True):
         tuple[str, ...] | None,
         Meta(description="Of an estimate, besides v, symbol, seq and ts; otherwise all of them"),
     ] = None
+    bayes_factor_decimals: Annotated[
+        Annotated[int, Meta(ge=0, le=15)] | None,
+        Meta(description="To which log Bayes factors are rounded; otherwise they are published in full"),
+    ] = None
     publish_latest: Annotated[bool, Meta(description="Write the topic of latest estimates")] = True
     latest_interval: Annotated[
         float, Meta(ge=0, le=86_400, description="Seconds between a symbol's messages in that topic")

@@ -25,20 +25,28 @@ _ENCODER = msgspec.json.Encoder()
 Keyed = dict[bytes, list[Record]]
 
 
-def estimate_encoder(fields: Collection[str] | None) -> Callable[[Estimate], bytes]:
-    """Return a function that writes these fields of an estimate, in their usual order."""
-    if fields is None:
+def estimate_encoder(service: ServiceSettings) -> Callable[[Estimate], bytes]:
+    """Return a function that writes the chosen fields of an estimate, in their usual order."""
+    fields, decimals = service.fields, service.bayes_factor_decimals
+    if fields is None and decimals is None:
         return _ENCODER.encode
-    names = [name for name in Estimate.__struct_fields__ if name in ALWAYS or name in fields]
+    names = [name for name in Estimate.__struct_fields__ if fields is None or name in (*ALWAYS, *fields)]
     chosen, values = msgspec.defstruct("Chosen", names, gc=False), attrgetter(*names)
-    return lambda estimate: _ENCODER.encode(chosen(*values(estimate)))
+
+    def encode(estimate: Estimate) -> bytes:
+        if decimals is not None:
+            factors = {pair: round(each, decimals) for pair, each in estimate.log_bayes_factors.items()}
+            estimate = msgspec.structs.replace(estimate, log_bayes_factors=factors)
+        return _ENCODER.encode(chosen(*values(estimate)))
+
+    return encode
 
 
 class Publisher:
     """Makes one partition's estimates into records, and holds back the latest until they are due."""
 
     def __init__(self, service: ServiceSettings, partition: int) -> None:
-        self._service, self._encode = service, estimate_encoder(service.fields)
+        self._service, self._encode = service, estimate_encoder(service)
         self._partition = ("partition", b"%d" % partition)
         self._latest: Keyed = {}
         self._latest_sent = -service.latest_interval

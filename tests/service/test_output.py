@@ -16,7 +16,10 @@ def last_values(deployment, topic):
 
 def test_a_lean_message_of_the_default_models_is_under_500_bytes():
     estimates = Engine().process(random_ticks(1500, ["AMZN"])).estimates()
-    messages = list(map(estimate_encoder(LEAN), estimates))
+    service = load_settings(service={"fields": LEAN, "bayes_factor_decimals": 2}).service
+    messages = list(map(estimate_encoder(service), estimates))
+    factors = json.loads(messages[-1])["log_bayes_factors"]
+    assert factors == pytest.approx(estimates[-1].log_bayes_factors, abs=0.005)
     assert all(json.loads(messages[-1])[name] for name in LEAN)
     assert max(map(len, messages)) < 500
 
