@@ -14,8 +14,8 @@ from streamfilter.service.recovery.checkpoint import JOURNAL, Checkpoint, Mark, 
 from streamfilter.service.recovery.journal import encode_journal
 from streamfilter.service.recovery.recorded_settings import symbol_digest
 
-# A snapshot is worth writing once it has this few bytes for each tick since the last. With the default
-# models, a shorter journal takes about as long to recompute as the snapshot takes to load, or less.
+# A snapshot is worth writing once it has this few bytes for each tick since the last. A larger number writes
+# more and leaves less to recompute; `python -m benchmarks.service saving` measures both.
 BYTES_PER_TICK = 4096
 _LONGEST_JOURNAL = 2000
 MOST_KEPT = 8  # snapshots of one symbol under earlier settings
