@@ -4,10 +4,8 @@ from __future__ import annotations
 
 from dataclasses import asdict, replace
 from functools import partial
-from typing import Any
 
 import msgspec
-import numpy as np
 
 from replay.cluster.catalogue import SymbolDay
 from replay.cluster.folder import FIT, FITS, Folder, digest, file_stem
@@ -25,6 +23,10 @@ from streamfilter.calibration.results import SymbolFit
 from streamfilter.calibration.threads import Threads
 from streamfilter.config.settings import Settings
 from streamfilter.numerics.compile import single_threaded
+
+
+class _Stored(msgspec.Struct):
+    fit: SymbolFit | str  # or why there is none
 
 
 def run(
@@ -103,21 +105,11 @@ def _fit(
     found = fit_symbol(
         settings.for_symbol(symbol), symbol, batches, choice, Threads(1), volatility=volatility
     )
-    with folder.writing(f"{FITS}/{name}") as path:
-        path.write_bytes(msgspec.msgpack.encode(found, enc_hook=_array_as_data))
-
-
-def _array_as_data(value: Any) -> Any:
-    return value.item() if isinstance(value, np.generic) else (value.dtype.str, value.shape, value.tobytes())
+    folder.save(f"{FITS}/{name}", _Stored(found))
 
 
 def _load(folder: Folder, name: str, draws: bool) -> SymbolFit | str:
-    def array(_: Any, data: Any) -> Any:
-        return np.frombuffer(data[2], data[0]).reshape(data[1]).copy()
-
-    found: SymbolFit | str = msgspec.msgpack.decode(
-        folder.read(f"{FITS}/{name}"), type=SymbolFit | str, dec_hook=array
-    )
+    found = folder.load(f"{FITS}/{name}", _Stored).fit
     return found if draws or isinstance(found, str) else replace(found, draws={})
 
 

@@ -6,12 +6,15 @@ import hashlib
 import re
 import shutil
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
 import msgspec
+import numpy as np
+import zstandard
 
 from replay.storage import Location, reaching, writing
 from streamfilter.errors import InputError, StreamfilterError
@@ -25,6 +28,7 @@ OWN_NAMES = (ESTIMATES, REJECTS, DAILY, SUMMARY, STATES, REPORT, FIT, WORK)
 MANIFEST, LEASES = f"{WORK}/manifest.json", f"{WORK}/leases"
 SOURCES, CHECKPOINTS, RECORDS = f"{WORK}/sources", f"{WORK}/checkpoints", f"{WORK}/records"
 TALLIES, FITS = f"{WORK}/tallies", f"{WORK}/fits"
+REQUESTS_AT_ONCE = 16  # to a store, where each one waits for the network
 
 
 class RunError(StreamfilterError):
@@ -34,6 +38,20 @@ class RunError(StreamfilterError):
 def digest(*parts: Any) -> str:
     """Return a short name for plain data, which changes whenever they do."""
     return hashlib.blake2b(msgspec.msgpack.encode(parts), digest_size=12).hexdigest()
+
+
+def packed(value: object) -> bytes:
+    """Return plain data and arrays as `Folder.load` takes them. Never a pickle, so loading runs no code."""
+    content = msgspec.msgpack.encode(value, enc_hook=_array_as_data)
+    return zstandard.ZstdCompressor(level=1, write_checksum=True).compress(content)
+
+
+def _array_as_data(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else (value.dtype.str, value.shape, value.tobytes())
+
+
+def _array_from(_: Any, data: Any) -> Any:
+    return np.frombuffer(data[2], data[0]).reshape(data[1]).copy()
 
 
 def file_stem(symbol: str) -> str:
@@ -62,8 +80,9 @@ class Folder:
 
     def load(self, name: str, kind: type[Value], start: int | None = None, end: int | None = None) -> Value:
         try:
-            return msgspec.msgpack.decode(self.read(name, start, end), type=kind)
-        except msgspec.DecodeError as error:
+            content = zstandard.decompress(self.read(name, start, end))
+            return msgspec.msgpack.decode(content, type=kind, dec_hook=_array_from)
+        except (zstandard.ZstdError, msgspec.DecodeError) as error:
             raise InputError(f"{self.root / name} is damaged ({error}); remove it, and run again") from None
 
     def has(self, name: str) -> bool:
@@ -89,16 +108,19 @@ class Folder:
 
     def save(self, name: str, value: object) -> None:
         with self.writing(name) as temporary:
-            temporary.write_bytes(msgspec.msgpack.encode(value))
+            temporary.write_bytes(packed(value))
 
     def remove(self, names: Iterable[str]) -> None:
         """Remove those of these files that exist."""
         if not (names := list(names)):
             return
         self.check_lease()
-        for name in names:
-            with reaching(self.root / name, "remove") as (store, path), suppress(FileNotFoundError):
-                store.rm_file(path)
+        with ThreadPoolExecutor(REQUESTS_AT_ONCE) as threads:
+            list(threads.map(self._remove, names))
+
+    def _remove(self, name: str) -> None:
+        with reaching(self.root / name, "remove") as (store, path), suppress(FileNotFoundError):
+            store.rm_file(path)
 
     def remove_folder(self, name: str) -> None:
         self.check_lease()

@@ -80,6 +80,5 @@ def carry_on(folder: Folder, wanted: Manifest, sources: list[Source], *, overwri
             f"{folder.root} holds results from {name_or_count(missing, 'files')}, no longer among the "
             "sources; name the earlier files too, or pass --overwrite to drop their trades"
         )
-    wanted.sources = {identity: name for identity, name in stored.sources.items() if identity in present}
     wanted.late_columns = [] if changed else stored.late_columns
     return wanted

@@ -141,7 +141,7 @@ def _take_stock(session: Session, files: Sequence[str], options: ReadOptions) ->
 
 def commit(session: Session) -> None:
     """Record what the folder is now a run of. Nothing that an earlier run computed has changed so far."""
-    session.manifest.sources |= {source.identity: source.name for source in session.sources}
+    session.manifest.sources = {source.identity: source.name for source in session.sources}
     session.manifest.save(session.folder)
     files = (file for each in session.sources for file in (each.rows_file, each.index_file))
     session.folder.keep_only(SOURCES, {file.rpartition("/")[2] for file in files})

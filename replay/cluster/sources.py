@@ -5,10 +5,11 @@ from __future__ import annotations
 import re
 import secrets
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from replay.cluster.folder import OWN_NAMES, digest
+from replay.cluster.folder import OWN_NAMES, REQUESTS_AT_ONCE, digest
 from replay.cluster.staging import Source
 from replay.reading.options import ReadOptions
 from replay.reading.settling import find_inputs
@@ -40,7 +41,8 @@ def find_sources(
         for path in paths:
             groups.setdefault(_group_of(trades[0] if is_pair else path), ([], []))[side].append(path)
     options = replace(options, quotes=options.quotes and "given")
-    return [_source(key, *paths, options) for key, paths in groups.items()], options
+    with ThreadPoolExecutor(REQUESTS_AT_ONCE) as threads:
+        return list(threads.map(lambda key: _source(key, *groups[key], options), groups)), options
 
 
 def _is_within(path: str, folders: tuple[str, ...]) -> bool:
@@ -77,7 +79,7 @@ def _partners(path: str) -> list[str]:
 def _stamp(path: str) -> object:
     """Return what changes when the file does. A file that has no such thing is read again at every run."""
     try:
-        with reaching(locate(path).resolve() if "?" not in path else locate(path), "read") as (store, inner):
+        with reaching(locate(path), "read") as (store, inner):
             facts = store.info(inner)
     except InputError:
         facts = {}  # The task that reads it will say what is wrong.

@@ -16,7 +16,7 @@ from zoneinfo import ZoneInfo
 import msgspec
 import polars as pl
 
-from replay.cluster.folder import SOURCES, Folder
+from replay.cluster.folder import SOURCES, Folder, packed
 from replay.cluster.pieces import Content, Piece, Span, as_page, in_blocks, pages_in
 from replay.reading.external_sort import ORDER
 from replay.reading.fields.instruments import FilesApart
@@ -80,7 +80,7 @@ def stage(folder: Folder, source: Source, options: ReadOptions) -> None:
                 return Span(source.rows_file, file.tell(), file.tell() + file.write(content))
 
             listings = [
-                put(msgspec.msgpack.encode(_write_day(file, content, date, map(itemgetter(1), day))))
+                put(packed(_write_day(file, content, date, map(itemgetter(1), day))))
                 for content, frames in ((Content.TRADES, trades), (Content.QUOTES, found.quotes.sorter))
                 for date, day in groupby(_by_date(frames, zone), itemgetter(0))
             ]

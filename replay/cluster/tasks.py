@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 import hashlib
 import pickle
 from importlib.metadata import version
@@ -47,9 +46,7 @@ def perform(wanted_release: str, call: bytes) -> Any:
     if wanted_release != RELEASE:
         return Failure(mismatch("a worker", f"streamfilter {RELEASE}", wanted_release), ends_run=True)
     from replay.cluster.folder import RunError
-    from replay.running import ALLOCATIONS_PER_COLLECTION
 
-    gc.set_threshold(ALLOCATIONS_PER_COLLECTION)
     try:
         return pickle.loads(call)()
     except StreamfilterError as error:

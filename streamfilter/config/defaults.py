@@ -58,10 +58,11 @@ def settings_to_resume(
 def added_by_default(stored: Collection[str], configured: Collection[str]) -> set[str]:
     """Return the names of the models that a preset has gained since the release whose models are stored."""
     for release in _releases():
-        for preset in release["presets"].keys() & presets():
-            former, latest = release["presets"][preset], preset_table(preset)["models"]
-            if (set(stored), set(configured)) == (set(former), set(latest)):
-                return set(latest) - set(former)
+        for preset, former in release["presets"].items():
+            # Every restore comes here, so a preset is parsed only if its models are those stored.
+            was_used = set(stored) == set(former) and preset in presets()
+            if was_used and set(configured) == set(preset_table(preset)["models"]):
+                return set(configured) - set(former)
     return set()
 
 
