@@ -18,7 +18,7 @@ from streamfilter.engine.summary import ERRORS_TO_SURVIVE
 
 _SYMBOLS_LISTED = 500
 _BY_DAY = {"xaxis": {"type": "category", "nticks": 5}, "hovermode": "x unified"}
-_BY_TRADES = {"xaxis": {"type": "log", "title": {"text": "trades"}, "dtick": 1}, "hovermode": "closest"}
+_BY_TRADES = {"xaxis": {"type": "log", "title": {"text": "trades"}}, "hovermode": "closest"}
 
 
 class Run(NamedTuple):
@@ -64,21 +64,20 @@ def _series(days: pl.DataFrame, column: str, name: str, shade: str, width: float
     return line(name, values, values, shade, width) | {"x": days["date"].to_list()}
 
 
+def _bars(days: pl.DataFrame, column: str, name: str, shade: str) -> Trace:
+    x, y = days["date"].to_list(), days[column].to_numpy()
+    return {"type": "bar", "name": name, "x": x, "y": y, "marker": {"color": shade}}
+
+
 def _day_by_day(days: pl.DataFrame) -> list[Chart]:
-    bars = [
-        {
-            "type": "bar",
-            "name": name,
-            "x": days["date"].to_list(),
-            "y": days[column].to_numpy(),
-            "marker": {"color": shade},
-        }
-        for name, column, shade in (("accepted", "trades", colour(0)), ("rejected", "rejected", colour(1)))
-    ]
-    from_zero = {"yaxis": {"rangemode": "tozero"}, "showlegend": False}
+    trades = [_bars(days, "trades", "accepted", colour(0)), _bars(days, "rejected", "rejected", colour(1))]
     charts = [
-        Chart("Trades", bars, _BY_DAY | {"barmode": "stack"}),
-        Chart("Symbols that traded", [_series(days, "symbols", "symbols", colour(0))], _BY_DAY | from_zero),
+        Chart("Trades", trades, _BY_DAY | {"barmode": "stack"}),
+        Chart(
+            "Symbols that traded",
+            [_bars(days, "symbols", "symbols", colour(0))],
+            _BY_DAY | {"showlegend": False},
+        ),
     ]
     spreads = (
         ("log_loss", "Log loss of the blend", "Nats a forecast.", ""),
@@ -166,7 +165,7 @@ def _models(days: pl.DataFrame, symbols: dict[str, Any]) -> list[Chart | PageTab
     if pairs := _pair_rows(symbols):
         headings = ("pair", "favour the first", "favour the second", "too close to tell", "median lead")
         note = (
-            "Numbers of symbols. A lead, in nats, counts only if it is more than twice its numerical error."
+            "Numbers of symbols. A lead, in nats, is too close unless it exceeds twice its numerical error."
         )
         panels.append(PageTable("Pairs of models", headings, pairs, note, "wide"))
     return panels
