@@ -5,6 +5,7 @@ Name some of `speedup`, `growth`, `costs` and `start` to run only those. The fir
 
 from __future__ import annotations
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -42,20 +43,19 @@ class Usage(NamedTuple):
 
 def _replay(*arguments: object) -> Usage:
     """Run the command, and watch it and its workers."""
-    start, cpu, peaks = time.perf_counter(), dict[int, float](), dict[int, float]()
+    start, cpu, peaks = time.perf_counter(), sum(os.times()[2:4]), dict[int, float]()
     command = [sys.executable, "-m", "replay", *map(str, arguments), "--quiet"]
-    with psutil.Popen(command, stderr=subprocess.PIPE) as client:
-        while client.poll() is None:
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as client:
+        while client.returncode is None:
             with suppress(psutil.Error):
-                for each in (client, *client.children(recursive=True)):
-                    cpu[each.pid] = sum(each.cpu_times()[:2])
+                for each in (own := psutil.Process(client.pid), *own.children()):
                     peaks[each.pid] = max(peaks.get(each.pid, 0), each.memory_info().rss / 2**20)
-            time.sleep(0.2)
-        if client.returncode:
-            sys.exit(client.stderr.read().decode())
-    return Usage(
-        time.perf_counter() - start, sum(cpu.values()), peaks.pop(client.pid), max([0, *peaks.values()])
-    )
+            with suppress(subprocess.TimeoutExpired):
+                said = client.communicate(timeout=1)[1]
+    if client.returncode:
+        sys.exit(said)
+    seconds = (time.perf_counter() - start, sum(os.times()[2:4]) - cpu)
+    return Usage(*seconds, peaks.pop(client.pid), max([0, *peaks.values()]))
 
 
 def _write_days(folder: Path, symbols: int, days: int, trades: int) -> Path:

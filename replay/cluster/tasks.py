@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import pickle
+import signal
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -35,6 +36,11 @@ RELEASE = _release()
 
 def release() -> str:
     return RELEASE
+
+
+def dask_setup(_: object) -> None:
+    """Dask calls this as a worker of our local cluster starts. The client decides what Ctrl-C means."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def mismatch(worker: str, theirs: str, ours: str) -> str:

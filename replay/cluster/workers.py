@@ -18,6 +18,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import dask.config
 from dask.system import CPU_COUNT
 from distributed import Client, Future, KilledWorker, LocalCluster, as_completed
+from distributed.utils import silence_logging_cmgr
 
 from replay.cluster import tasks
 from replay.cluster.folder import RunError
@@ -132,7 +133,9 @@ def connected(cluster: str | Client, jobs: int | None, say: Callable[[str], None
         for worker, theirs in client.run(tasks.release, on_error="return").items():
             if theirs != tasks.RELEASE and not isinstance(theirs, OSError):  # That is a worker just lost.
                 found = (
-                    f"streamfilter {theirs}" if isinstance(theirs, str) else f"another version ({theirs!r})"
+                    f"streamfilter {theirs}"
+                    if isinstance(theirs, str)
+                    else f"another version or none ({theirs})"
                 )
                 raise RunError(tasks.mismatch(f"the worker {worker}", found, tasks.RELEASE))
         yield Workers(client)
@@ -142,6 +145,8 @@ def connected(cluster: str | Client, jobs: int | None, say: Callable[[str], None
 def _client(address: str, jobs: int | None) -> Iterator[Client]:
     refuse_password(address)
     with ExitStack() as stack:
+        # What matters is said in one line. Dask's own log would bury it in tracebacks.
+        stack.enter_context(silence_logging_cmgr(logging.CRITICAL))
         target = stack.enter_context(local_cluster(jobs)) if address == LOCAL else address
         try:
             client = Client(target, timeout=_CONNECT_SECONDS, set_as_default=False)
@@ -168,6 +173,7 @@ def local_cluster(jobs: int | None) -> Iterator[LocalCluster]:
                 dashboard_address=None,
                 scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
                 memory_limit=0,  # At a limit, Dask would pause a worker that has nothing to spill, for ever.
+                preload=[tasks.__name__],
                 silence_logs=logging.CRITICAL,
             ) as cluster,
         ):
