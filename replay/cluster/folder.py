@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import re
+import secrets
 import shutil
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -27,7 +28,7 @@ WORK = "_work"
 OWN_NAMES = (ESTIMATES, REJECTS, DAILY, SUMMARY, STATES, REPORT, FIT, WORK)
 MANIFEST, LEASES = f"{WORK}/manifest.json", f"{WORK}/leases"
 SOURCES, CHECKPOINTS, RECORDS = f"{WORK}/sources", f"{WORK}/checkpoints", f"{WORK}/records"
-TALLIES, FITS = f"{WORK}/tallies", f"{WORK}/fits"
+TALLIES, FITS, DRAFTS = f"{WORK}/tallies", f"{WORK}/fits", f"{WORK}/drafts"
 REQUESTS_AT_ONCE = 16  # to a store, where each one waits for the network
 
 
@@ -102,9 +103,15 @@ class Folder:
 
     @contextmanager
     def writing(self, name: str) -> Iterator[Path]:
-        with writing(self.root / name) as temporary:
+        target = self.root / name
+        # Beside its target, what a killed worker leaves would be taken for a part of the table.
+        draft = self.root / DRAFTS / secrets.token_hex() if isinstance(target, Path) else target
+        with writing(draft) as temporary:
             yield temporary
             self.check_lease()
+        if isinstance(draft, Path) and isinstance(target, Path):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            draft.replace(target)
 
     def save(self, name: str, value: object) -> None:
         with self.writing(name) as temporary:

@@ -45,8 +45,7 @@ def holding(folder: Folder, say: Callable[[str], None]) -> Iterator[Folder]:
     renewer.start()
     try:
         for other in sorted(folder.names(LEASES) - {name}):
-            if not other.startswith("."):
-                _outwait(folder, f"{LEASES}/{other}", say, yields=other < name)
+            _outwait(folder, f"{LEASES}/{other}", say, yields=other < name)
         yield held
     finally:
         ended.set()

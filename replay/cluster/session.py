@@ -14,7 +14,7 @@ from rich.progress import TimeRemainingColumn
 
 from replay.cluster.catalogue import Catalogue
 from replay.cluster.errors import IncompleteError
-from replay.cluster.folder import SOURCES, Folder, digest
+from replay.cluster.folder import DRAFTS, SOURCES, Folder, digest
 from replay.cluster.lease import holding
 from replay.cluster.manifest import Manifest, carry_on, check_is_ours, terms_of
 from replay.cluster.pieces import Piece, Span
@@ -143,5 +143,6 @@ def commit(session: Session) -> None:
     """Record what the folder is now a run of. Nothing that an earlier run computed has changed so far."""
     session.manifest.sources = {source.identity: source.name for source in session.sources}
     session.manifest.save(session.folder)
+    session.folder.keep_only(DRAFTS, set())
     files = (file for each in session.sources for file in (each.rows_file, each.index_file))
     session.folder.keep_only(SOURCES, {file.rpartition("/")[2] for file in files})

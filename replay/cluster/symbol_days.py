@@ -119,7 +119,7 @@ def run_day(
     signer, rejects = Signer(state.signer), RejectsTable()
     reader, work = DayReader(folder, recipe, step.day, signer), _Day(settings, state, RejectLog(rejects))
     with folder.writing(estimates_file(symbol, date)) as path, path.open("wb") as file:
-        work.run(reader, FlatFile(file, folder.root / estimates_file(symbol, date), columns, late))
+        work.run(reader, FlatFile(file, path.with_suffix(".parquet"), columns, late))
     before, row = state.summary, None
     if work.log.accepted:
         state.snapshot, state.summary = work.runner.snapshot(symbol), work.runner.summaries()[symbol]

@@ -407,6 +407,13 @@ def test_a_live_run_on_another_machine_keeps_its_folder(tmp_path, monkeypatch):
         held.check_lease()
 
 
+def test_a_file_that_is_being_written_is_not_among_the_estimates(tmp_path):
+    with Folder(tmp_path).writing("estimates/date=2024-01-02/A.parquet") as draft:
+        draft.write_bytes(b"whole")
+        assert [path.name for path in tmp_path.iterdir()] == ["_work"]
+    assert [path.read_bytes() for path in tmp_path.glob("estimates/*/*")] == [b"whole"]
+
+
 def test_a_worker_of_another_release_is_refused(spread, cluster):
     def become(release):
         tasks.RELEASE, before = release, tasks.RELEASE
