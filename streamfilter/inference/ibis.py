@@ -46,6 +46,7 @@ _PACE = 32  # stored rows that deferred proposals read for each new one
 _IMMEDIATE_ROWS = 64  # a history this short is read at once
 _NEWTON_ROWS = 256  # before these, a posterior is seldom like its peak
 _PROPOSAL_TOLERANCE = 1.5  # sds of a last Newton step, for a fit that need only propose
+_MISSING_MASS = 10.0  # of log evidence, by which a peak must fall short of the cloud to be disbelieved
 _OVERREACH = 1.5  # times the anchor's reach, at which it is renewed before its time
 
 
@@ -238,16 +239,19 @@ class Ibis(Stateful):
 
     def _summarise(self) -> None:
         """Fit the posterior. Newton's method can find one that the cloud has lost, so it tries first."""
-        cloud, window = self.cloud, self.window
-        if self._nearly_gaussian or (window.stored >= _NEWTON_ROWS and not self.move.under_way):
-            self._refit(
-                lambda _: (
-                    self.anchor.laplace(window.rows, window.skip, self._start(), _PROPOSAL_TOLERANCE).gaussian
-                )
-            )
-        else:
-            self.singular_clouds += cloud.ess * len(cloud.points) < 2
-            self._refit(lambda last: fit_points(cloud.points, cloud.log_weights(), cloud.log_targets(), last))
+        newton = self._nearly_gaussian or (self.window.stored >= _NEWTON_ROWS and not self.move.under_way)
+        self._refit(self._fit_by_newton if newton else self._fit_to_cloud)
+
+    def _fit_by_newton(self, last: Gaussian) -> Gaussian:
+        peak = self.anchor.laplace(self.window.rows, self.window.skip, self._start(), _PROPOSAL_TOLERANCE)
+        # On a jagged likelihood, differences can close in on a spike and never leave it.
+        spike = not self.likelihood.has_derivatives and peak.log_mass < self.cloud.published - _MISSING_MASS
+        return self._fit_to_cloud(last) if spike else peak.gaussian
+
+    def _fit_to_cloud(self, last: Gaussian) -> Gaussian:
+        cloud = self.cloud
+        self.singular_clouds += cloud.ess * len(cloud.points) < 2
+        return fit_points(cloud.points, cloud.log_weights(), cloud.log_targets(), last)
 
     def _start(self) -> Gaussian:
         """Return where Newton's method begins."""

@@ -161,6 +161,7 @@ class FmModel(Model):
             "cells": Part(self.cells),
         } | ({"corrector": Part(self._corrector)} if self._corrector else {})
 
+    @single_threaded
     def load(self, state: State) -> None:
         """Take over a saved state, and work out again what follows from it."""
         # A release that kept no trades left no corrector. A Gaussian then stands for them.
