@@ -9,9 +9,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from numba import config
 
 from tests.support import overruns
+
+pytestmark = pytest.mark.long
 
 CHECKED = {
     "NUMBA_BOUNDSCHECK": "1",

@@ -19,6 +19,8 @@ from streamfilter.calibration.threads import Threads
 from streamfilter.inference.gaussian import Gaussian
 from tests.support.joint import LIMIT, chain_score, factor_part, marginal_score, osv_part, probit_part
 
+pytestmark = pytest.mark.long
+
 CEILING = 3.0
 PAPER = {"cuts": {"uniform": [0, CEILING]}}
 UNCONJUGATE = {"intercept": {"uniform": [-0.5, 1.5]}, "phi": {"gamma": [2, 6]}}

@@ -10,6 +10,8 @@ from streamfilter.config.loading import presets
 from streamfilter.models.ibis_model import IbisSettings
 from tests.support.contract import check_estimates
 
+pytestmark = pytest.mark.long
+
 TRADES = 2000
 PARTICLES = 64  # the presets' own take minutes over all the files
 FILES = ("amzn-2012", "ba-2008", "btc-2020", "es-2013", "ibm-1990", "ibm-1999")

@@ -7,6 +7,8 @@ from scipy import stats
 from tests.support.experiments import coverage, glarma, osv
 from tests.support.recovery import TAIL_WEIGHTS, Recovery
 
+pytestmark = pytest.mark.long
+
 CASES = [(family, name) for family, each in coverage.FAMILIES.items() for name in each.cases]
 
 

@@ -13,6 +13,7 @@ from tests.support.kafka import http_get, random_ticks, wait_until
 pytestmark = pytest.mark.xdist_group("kafka")
 
 
+@pytest.mark.long
 def test_no_kind_of_fault_loses_repeats_or_changes_an_estimate(deploy):
     estimates, rejects = Chaos(deploy(partitions=4, service=SERVICE), FAULTS, seed=1, rate=200).run()
     assert estimates > 1000

@@ -59,6 +59,7 @@ def saved():
     return state, Engine(settings)
 
 
+@pytest.mark.long
 def test_any_entry_of_another_type_or_rank_is_refused_by_name(saved):
     state, engine = saved
     tried = 0

@@ -19,7 +19,10 @@ from streamfilter.config.loading import presets
 from streamfilter.models import Health
 from streamfilter.models.registry import kinds, settings_type
 
-PUBLIC_MODULES = ("streamfilter", "streamfilter.models", "streamfilter.calibration", "replay.reading")
+PUBLIC_MODULES = (
+    *("streamfilter", "streamfilter.models", "streamfilter.calibration"),
+    *("replay.reading", "replay.cluster"),
+)
 
 
 def _arguments(name, function):

@@ -11,6 +11,8 @@ from streamfilter import simulate
 from tests.support.experiments import fm
 from tests.support.fm_runs import levels_and_waits, run, settings_of, ticks_of
 
+pytestmark = pytest.mark.long
+
 
 @pytest.mark.parametrize("name", fm.CASES)
 def test_each_model_recovers_its_simulators_parameters(name):

@@ -18,7 +18,12 @@ EVERYTHING = {
     "history": 30,
 }
 OWN = {"trade_clock": False, "fixed": {"mu": 0}, "lattice": {"sigma": [0, 0.004, 1], "rho": [0, 0.2, 0.99]}}
-TABLES = {"default": {}, "everything": EVERYTHING, "own lattice": OWN, "few nodes": {"value_nodes": 16}}
+TABLES = [
+    pytest.param({}, id="default"),
+    pytest.param(EVERYTHING, id="everything", marks=pytest.mark.long),
+    pytest.param(OWN, id="own lattice"),
+    pytest.param({"value_nodes": 16}, id="few nodes"),
+]
 STREAMS = {
     "a price that never moves": lambda _: ticks_of(np.full(COUNT, 5000)),
     "one timestamp": lambda g: ticks_of(5000 + g.integers(-2, 3, COUNT).cumsum(), 0.0),
@@ -31,7 +36,7 @@ STREAMS = {
 }
 
 
-@pytest.mark.parametrize("table", TABLES.values(), ids=TABLES)
+@pytest.mark.parametrize("table", TABLES)
 @pytest.mark.parametrize("make", STREAMS.values(), ids=STREAMS)
 def test_degenerate_trades_leave_every_number_finite(table, make):
     ours = run(table, make(np.random.default_rng(1)))
@@ -81,7 +86,7 @@ def test_a_new_tick_size_keeps_the_volatility_and_learns_the_noise_again():
         assert abs(ours.model.parameters()[name].mean - value) < 4 * ours.model.parameters()[name].sd
 
 
-@pytest.mark.parametrize("table", TABLES.values(), ids=TABLES)
+@pytest.mark.parametrize("table", TABLES)
 def test_batches_and_snapshots_change_no_bit(table):
     settings, generator = settings_of(table, memory=300), np.random.default_rng(1)
     ticks = simulate(settings, "fm", 600).ticks
