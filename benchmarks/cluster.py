@@ -27,7 +27,7 @@ from streamfilter.engine.warmup import warm_up
 from tests.support.samples import sample_path
 
 DAY, OPEN = 86_400 * 10**9, 1_704_205_800 * 10**9
-SPEEDUP_SYMBOLS, SPEEDUP_DAYS, SPEEDUP_TRADES = 12, 6, 10_000  # the last for each symbol and day
+SPEEDUP_SYMBOLS, SPEEDUP_DAYS, SPEEDUP_TRADES = 12, 12, 10_000  # the last for each symbol and day
 GROWTH_SYMBOLS, GROWTH_DAYS, GROWTH_TRADES = 1000, (1, 10), 50
 SMALL_TASKS = 50
 # What the projection supposes of a year of US equities.

@@ -7,6 +7,7 @@ import gzip
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import IO, TYPE_CHECKING, Annotated, cast
 
@@ -47,7 +48,8 @@ def convert(
     with read_ticks(files, reading, _tell) as stream:
         if any(is_same_file(out, path) for path in stream.paths):
             raise InputError(f"{out} is also being read; choose another --out")
-        written = write_ticks((chunk.frame for chunk in stream), out)
+        with ThreadPoolExecutor(1) as reader:
+            written = write_ticks(_read_ahead((chunk.frame for chunk in stream), reader), out)
     _tell(f"wrote {written:,} trades to {printable(str(out))}")
 
 
@@ -70,6 +72,14 @@ def write_ticks(frames: Iterable[pl.DataFrame], out: Location) -> int:
             raise BrokenPipeError from None
         raise StreamfilterError(f"cannot write {out}: {error.strerror or error}") from None
     return written
+
+
+def _read_ahead(frames: Iterator[pl.DataFrame], reader: ThreadPoolExecutor) -> Iterator[pl.DataFrame]:
+    """Read each frame while the one before is being written."""
+    coming = reader.submit(next, frames, None)
+    while (frame := coming.result()) is not None:
+        coming = reader.submit(next, frames, None)
+        yield frame
 
 
 def _tell(line: str) -> None:

@@ -12,6 +12,7 @@ import io
 import tempfile
 from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
 import polars as pl
@@ -43,6 +44,9 @@ class ExternalSort:
         self._pages: list[_Page] = []
         self._latest = -(2**63)
         self.rows = 0
+        # A frame is written while the caller reads the next.
+        self._writer = ThreadPoolExecutor(1)
+        self._writing: Future[None] | None = None
 
     def add(self, frame: pl.DataFrame) -> None:
         if frame.is_empty():
@@ -52,13 +56,16 @@ class ExternalSort:
         overlaps = frame[ORDER][0] < self._latest
         self._latest = max(self._latest, frame[ORDER][-1])
         self.rows += frame.height
-        for page in frame.iter_slices(_OVERLAPPING_PAGE_ROWS if overlaps else frame.height):
-            self._write(page)
+        self._finish_writing()
+        pages = frame.iter_slices(_OVERLAPPING_PAGE_ROWS if overlaps else frame.height)
+        self._writing = self._writer.submit(self._write_all, pages)
 
     def close(self) -> None:
+        self._writer.shutdown()
         self._file.close()
 
     def __iter__(self) -> Iterator[pl.DataFrame]:
+        self._finish_writing()
         pages = deque(sorted(self._pages))
         held = pl.DataFrame()
         while pages:
@@ -78,6 +85,14 @@ class ExternalSort:
             frames.append(self._read(page).with_columns(page=pl.lit(page.number, pl.Int64)))
             wanted -= frames[-1].height
         return pl.concat(frames, how="diagonal_relaxed").sort(ORDER, "page", maintain_order=True)
+
+    def _finish_writing(self) -> None:
+        if self._writing:
+            self._writing.result()
+
+    def _write_all(self, pages: Iterator[pl.DataFrame]) -> None:
+        for page in pages:
+            self._write(page)
 
     def _write(self, page: pl.DataFrame) -> None:
         implied = _implied(page)

@@ -50,7 +50,8 @@ def delimited_table(
             yield from (last.result() for last in pending)
 
     def parse(lines: Lines, types: Mapping[str, pl.DataType]) -> Block:
-        return Block(_cells(lines, dialect, types), lines.text)
+        # The parser leaves dozens of pieces, which nearly every later step would join for itself.
+        return Block(_cells(lines, dialect, types).rechunk(), lines.text)
 
     def is_not_a_row(line: str) -> bool:
         # Files that were joined end to end repeat their header.

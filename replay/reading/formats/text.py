@@ -14,7 +14,7 @@ import numpy as np
 from replay.reading.sources import pieces_of
 from streamfilter.errors import InputError
 
-BLOCK_BYTES = 4 << 20
+BLOCK_BYTES = 8 << 20
 MAX_LINE_BYTES = 1 << 20
 # A quoted cell may run over this many lines.
 MAX_CELL_LINES = 20

@@ -123,7 +123,7 @@ def counted(unit: str) -> pl.Expr:
         )
     scale = UNITS[unit]
     fits = whole.is_between(0, (2**63 - 1) // scale - (scale > 1))
-    return pl.when(fits).then(whole * scale + billionths // (SECOND // scale))
+    return pl.when(fits).then(whole * scale + billionths // (SECOND // scale) if scale > 1 else whole)
 
 
 def is_epoch_in(unit: str) -> pl.Expr:
