@@ -128,12 +128,6 @@ class Gaussian:
         pull = precision @ step
         return Gaussian.from_precision(self.mean, precision - np.outer(pull, pull) / (1 + pull @ step))
 
-    def towards(self, other: Gaussian, share: float) -> Gaussian:
-        """Return the normalised self^(1 − share) × other^share."""
-        mine, theirs = (1 - share) * self.precision, share * other.precision
-        mean = np.linalg.solve(mine + theirs, mine @ self.mean + theirs @ other.mean)
-        return Gaussian.from_precision(mean, mine + theirs)
-
 
 def temper(log_weights: Floats) -> Floats:
     """Return weights flattened until a third of them count, so that a fit follows a shock in stages."""

@@ -15,6 +15,7 @@ from streamfilter.state.stateful import Stateful
 
 # Sds between two estimates of the evidence, beyond which the cloud had lagged more than its weights showed.
 _SURPRISE = 2.5
+_ENOUGH_FOR_A_MEAN = 512  # effective particles, whose own mean is good to a twentieth of an sd
 _MISFIT_ALLOWANCE = 2.0  # a posterior that is not quite Gaussian biases a regression, besides blurring it
 
 
@@ -67,7 +68,8 @@ class Particles(Stateful):
 
     def moments(self, fit: Gaussian | None) -> tuple[Floats, Floats]:
         """Return the means and sds of the parameters, in their own units. A `fit` sharpens the means."""
-        points = self.points + self._mean_correction(fit) if fit else self.points
+        few = self.ess * len(self.points) <= _ENOUGH_FOR_A_MEAN
+        points = self.points + self._mean_correction(fit) if fit and few else self.points
         return _moments(self._likelihood.space.natural(points), self.weights)
 
     def _mean_correction(self, fit: Gaussian) -> Floats:

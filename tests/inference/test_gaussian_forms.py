@@ -23,8 +23,8 @@ def test_either_form_is_the_normal_distribution(gaussian):
     assert steps.T @ steps == pytest.approx(COVARIANCE)
 
 
-def test_forgetting_is_the_same_in_covariances_and_in_precisions():
-    prior = Gaussian.from_covariance(np.zeros(2), 9 * np.eye(2))
-    one, other = forget(FORMS[0], prior, 0.3), FORMS[1].towards(prior, 0.7)
-    assert one.mean == pytest.approx(other.mean)
-    assert one.covariance == pytest.approx(other.covariance)
+def test_forgetting_raises_the_likelihood_to_a_power():
+    prior, points = Gaussian.from_covariance(np.zeros(2), 9 * np.eye(2)), np.arange(10.0).reshape(5, 2) ** 0.5
+    expected = 0.3 * FORMS[0].log_density(points) + 0.7 * prior.log_density(points)
+    found = forget(FORMS[0], prior, 0.3).log_density(points)
+    assert found - found[0] == pytest.approx(expected - expected[0])

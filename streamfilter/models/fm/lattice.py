@@ -118,10 +118,7 @@ def posterior_gaussian(rule: Rule, laid_on: Gaussian, weights: Floats) -> Gaussi
 
 
 def forget(posterior: Gaussian, prior: Gaussian, kept: float) -> Gaussian:
-    """Raise the likelihood so far to the power `kept`.
-
-    This is `posterior.towards(prior, 1 - kept)` worked in covariances, which rounds differently.
-    """
+    """Raise the likelihood so far to the power `kept`."""
     if kept == 1:
         return posterior
     learned, assumed = np.linalg.inv(np.array([posterior.covariance, prior.covariance]))
