@@ -126,7 +126,7 @@ async def _send(cluster: Cluster, bursts: Iterable[Burst]) -> int:
         began = time.monotonic()
         for due, messages in bursts:
             await asyncio.sleep(due - (time.monotonic() - began))
-            records = {key: [(key, value, None) for value in values] for key, values in messages.items()}
+            records = [(key, value, None) for key, values in messages.items() for value in values]
             async with cluster.deadline():
                 await delivered(await send_keyed(producer, topic, records))
             sent += sum(map(len, messages.values()))

@@ -38,12 +38,13 @@ def run(
     input_topic: str | None = None,
     input_format: str | None = None,
     output_topic: str | None = None,
+    delivery: str | None = None,
     metrics_port: int | None = None,
     processes: int | None = None,
     load_state: str | None = None,
     accept_loss: bool | None = None,
 ) -> None:
-    """Run a worker: one estimate or one reject for every tick, exactly once.
+    """Run a worker: one estimate or one reject for every tick.
 
     Parameters
     ----------
@@ -61,6 +62,8 @@ def run(
         binance, coinbase, polygon, alpaca or cryptofeed. Otherwise ticks, or a mapping in the file.
     output_topic
         Otherwise estimates.
+    delivery
+        at_least_once publishes sooner, and may repeat estimates after a crash. Otherwise exactly_once.
     metrics_port
         Serve /metrics, /healthz and /readyz on this port.
     processes
@@ -79,6 +82,7 @@ def run(
         "input_topic": input_topic,
         "input_format": input_format,
         "output_topic": output_topic,
+        "delivery": delivery,
         "metrics_port": metrics_port,
         "processes": processes,
         "load_state": load_state,

@@ -48,9 +48,10 @@ class ServiceSettings(Section, frozen=True, kw_only=True):
     compression: Annotated[
         Literal["none", "gzip", "snappy", "lz4", "zstd"], Meta(description="Of the messages that are written")
     ] = "none"
-    trust_topics: Annotated[
-        bool, Meta(description="Start even if the worker may not read the settings of its topics")
-    ] = False
+    delivery: Annotated[
+        Literal["exactly_once", "at_least_once"],
+        Meta(description="exactly_once, or at_least_once, which is quicker and may repeat after a crash"),
+    ] = "exactly_once"
 
     fields: Annotated[
         tuple[str, ...] | None,
@@ -58,7 +59,7 @@ class ServiceSettings(Section, frozen=True, kw_only=True):
     ] = None
     bayes_factor_decimals: Annotated[
         Annotated[int, Meta(ge=0, le=15)] | None,
-        Meta(description="To which log Bayes factors are rounded; otherwise they are published in full"),
+        Meta(description="Of log Bayes factors; otherwise all, or 2 if fields leaves out models"),
     ] = None
     publish_latest: Annotated[bool, Meta(description="Write the topic of latest estimates")] = True
     latest_interval: Annotated[

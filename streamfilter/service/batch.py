@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 from zlib import crc32
-
-from aiokafka import ConsumerRecord
 
 from streamfilter.feeds.decoding import Decoder
 from streamfilter.feeds.feed import Event
 from streamfilter.messages import Tick
-from streamfilter.service.recovery.checkpoint import Mark
+from streamfilter.service.kafka.records import Fetched
 
 TradeId = int | str | None
 
@@ -21,7 +21,7 @@ TradeId = int | str | None
 class Rejection(NamedTuple):
     """A record, or one trade in it, that gets no estimate."""
 
-    record: ConsumerRecord
+    record: Fetched
     reason: str
     detail: str
     symbol: str | None = None
@@ -32,41 +32,47 @@ class Rejection(NamedTuple):
 class Batch:
     """Consecutive records."""
 
-    records: Sequence[ConsumerRecord] = ()
+    records: Sequence[Fetched] = ()
     ticks: list[Tick] = field(default_factory=list)
-    sources: list[ConsumerRecord] = field(default_factory=list)  # of each tick
+    sources: list[Fetched] = field(default_factory=list)  # of each tick
     ids: list[TradeId] = field(default_factory=list)  # of each tick, as its feed has it
     rejections: list[Rejection] = field(default_factory=list)
     events: Counter[Event] = field(default_factory=Counter)
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Each tick's symbol."""
+        return [tick.symbol for tick in self.ticks]
+
+    @cached_property
+    def symbols(self) -> list[str]:
+        """The symbols, in the order of their first ticks."""
+        return list(dict.fromkeys(self.names))
+
+    def first_offset(self, symbol: str) -> int:
+        """Return the offset of a symbol's first tick."""
+        return self.sources[self.names.index(symbol)].offset
 
     def rejection(self, place: int, reason: str, detail: str) -> Rejection:
         """Return the rejection of one of its ticks."""
         return Rejection(self.sources[place], reason, detail, self.ticks[place].symbol, self.ids[place])
 
-    def symbols(self) -> dict[str, int]:
-        """Return the offset of each symbol's first tick, in the order of those."""
-        firsts: dict[str, int] = {}
-        for tick, source in zip(self.ticks, self.sources, strict=True):
-            if tick.symbol not in firsts:
-                firsts[tick.symbol] = source.offset
-        return firsts
+    def tally(self, before: int | None) -> int | None:
+        """Return the tally after the batch.
 
-    def marks(self, tally: int | None) -> tuple[dict[str, Mark], int | None]:
-        """Return the mark of each symbol's first tick, and the tally after the batch, from that before."""
-        firsts = self.symbols()
-        tallies: dict[int, int | None] = dict.fromkeys(firsts.values())
-        if tally is not None:
-            for record in self.records:
-                if record.offset in tallies:
-                    tallies[record.offset] = tally
-                tally = crc32(record.value or b"", tally)
-        return {symbol: Mark(offset, tallies[offset]) for symbol, offset in firsts.items()}, tally
+        A record without a schema counts as absent: another day's registry may give another answer.
+        """
+        if before is None:
+            return None
+        unread = {each.record.offset for each in self.rejections if each.reason == "bad_schema"}
+        records = [each for each in self.records if each.offset not in unread] if unread else self.records
+        return crc32(b"".join([record.value or b"" for record in records]), before)
 
-    def where(self, keep: Callable[[Tick, ConsumerRecord], bool]) -> Batch:
+    def where(self, keep: Iterable[bool]) -> Batch:
         """Return the same records with only some of their ticks."""
-        kept = [place for place, pair in enumerate(zip(self.ticks, self.sources, strict=True)) if keep(*pair)]
-        ticks, sources = [self.ticks[place] for place in kept], [self.sources[place] for place in kept]
-        return Batch(self.records, ticks, sources, [self.ids[place] for place in kept])
+        flags = list(keep)
+        ticks, sources = list(compress(self.ticks, flags)), list(compress(self.sources, flags))
+        return Batch(self.records, ticks, sources, list(compress(self.ids, flags)))
 
     def part(self, ticks: slice) -> Batch:
         """Return some consecutive ticks alone."""
@@ -84,7 +90,7 @@ class Batch:
         return first, rest
 
 
-def read_batch(decoder: Decoder, records: Sequence[ConsumerRecord]) -> Batch:
+def read_batch(decoder: Decoder, records: Sequence[Fetched]) -> Batch:
     """Decode records, or raise `RegistryUnavailableError`."""
     decoded = decoder.decode([record.value for record in records])
     rejections = [Rejection(records[place], reason, detail) for place, reason, detail in decoded.rejections]

@@ -21,11 +21,11 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 
 import msgspec
-from aiokafka import ConsumerRecord
 from aiokafka.client import AIOKafkaClient
 
 from streamfilter.service.kafka.clients import Cluster
 from streamfilter.service.kafka.reader import Reader
+from streamfilter.service.kafka.records import Fetched
 from streamfilter.service.kafka.sending import Record
 from streamfilter.service.recovery.checkpoint import Version
 
@@ -114,13 +114,13 @@ class Claims:
             while self._position < end:
                 await asyncio.sleep(0.01)
 
-    def _learn(self, records: Iterable[ConsumerRecord], position: int) -> None:
+    def _learn(self, records: Iterable[Fetched], position: int) -> None:
         for record in records:
             kind, _, name = (record.key or b"").decode(errors="replace").partition("/")
             if kind.isdecimal():
                 self._learn_claim(name, int(kind), bool(record.value))
             elif kind == "hold" and name.isdecimal():
-                began = min(record.timestamp / 1000, time.time())
+                began = min((record.timestamp or 0) / 1000, time.time())
                 self._held_until[int(name)] = began + HOLD_SECONDS if record.value else 0
                 self.holds[int(name)] += bool(record.value)
             elif kind == "released" and record.value:

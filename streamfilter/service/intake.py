@@ -8,18 +8,18 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 
-from aiokafka import ConsumerRecord
-
 from streamfilter.config.service import ServiceSettings
 from streamfilter.feeds.decoding import Decoder, RegistryUnavailableError, SchemaRegistry
 from streamfilter.feeds.mapping import InputFormat
 from streamfilter.service import logs
 from streamfilter.service.batch import Batch, Rejection, read_batch
+from streamfilter.service.kafka.records import Fetched
 from streamfilter.service.kafka.security import secret
 from streamfilter.service.operations.metrics import Metrics
 
 _RETRY_SECONDS = 0.5
 _WARN_SECONDS = 10.0
+_FEW_RECORDS = 32  # which take less time to decode than to hand to a thread
 
 
 def open_registry(service: ServiceSettings) -> SchemaRegistry | None:
@@ -41,9 +41,11 @@ class Intake:
         self._decoder = Decoder(self._format, self._registry)
         self._warned_at = -math.inf
 
-    async def read(self, records: Sequence[ConsumerRecord], input_format: InputFormat) -> Batch:
+    async def read(self, records: Sequence[Fetched], input_format: InputFormat) -> Batch:
         """Decode records. A recomputation gives the format under which they were first read."""
         decoder = self._decoder if input_format == self._format else Decoder(input_format, self._registry)
+        if self._registry is None and len(records) <= _FEW_RECORDS:
+            return read_batch(decoder, records)
         while records:
             try:
                 # Not on the engine's thread, where a slow registry would hold up the other partitions.
@@ -52,7 +54,7 @@ class Intake:
                 self._metrics.registry_failures.inc()
                 if time.monotonic() - self._warned_at > _WARN_SECONDS:
                     self._warned_at = time.monotonic()
-                    logs.warning("waiting", f"Waiting: {error}", partition=records[0].partition)
+                    logs.warning("waiting", f"Waiting: {error}")
                 await asyncio.sleep(_RETRY_SECONDS)
         return Batch()
 

@@ -66,18 +66,16 @@ def _begin(settings: Settings) -> None:
 
 
 async def wait_for_topics(cluster: Cluster) -> None:
-    """Wait for as long as no broker answers, and a little for the input topic. Then prepare the others."""
-    retries, warned_at, missing_since = Retries(), -math.inf, math.inf
+    """Wait for as long as no broker answers or the input topic is missing. Then prepare the others."""
+    retries, warned_at = Retries(), -math.inf
     while True:
         try:
             topics = await prepare_topics(cluster)
             break
         except TurnedAwayError as error:
             raise StreamfilterError(cluster.complaint(error)) from None
-        except MissingTopicError as error:  # a feed that was started at the same time may be about to make it
-            missing_since, cause = min(missing_since, time.monotonic()), str(error)
-            if time.monotonic() - missing_since > cluster.service.broker_timeout / 2:
-                raise
+        except MissingTopicError as error:  # on many clusters, the feed's first tick makes it
+            cause = str(error)
         except Exception as error:
             retries.check(error, "preparing the topics")
             cause = cluster.complaint(error)
@@ -85,7 +83,7 @@ async def wait_for_topics(cluster: Cluster) -> None:
             warned_at = time.monotonic()
             logs.warning("waiting", f"Waiting: {cause}")
         await asyncio.sleep(_RETRY_SECONDS)
-    for caution in cautions(topics):
+    for caution in cautions(cluster.service, topics):
         logs.warning("doubtful_topic", f"A topic is doubtful: {caution}")
 
 

@@ -132,7 +132,8 @@ class Loader:
     def _recompute(self, batch: Batch) -> None:
         began, interval = time.perf_counter(), self._resources.service.snapshot_interval
         # They keep their age, or a partition that moves often would never be saved.
-        self._shard.recompute(batch, min(max(time.time() - batch.records[0].timestamp / 1000, 0), interval))
+        age = time.time() - (batch.records[0].timestamp or 0) / 1000
+        self._shard.recompute(batch, min(max(age, 0), interval))
         self._resources.pace(len(batch.records), time.perf_counter() - began)
 
     def has_start(self, symbol: str) -> bool:

@@ -1,9 +1,10 @@
-"""Serve one input partition, exactly once.
+"""Serve one input partition.
 
     1. Open the partition's transactional producer. That fences every earlier owner.
     2. Restore the state as of the committed offset.
     3. For each batch: compute its answers; then commit them, the snapshots that are due and the next offset
        in one transaction. Nothing is fetched ahead, so a slow broker slows the reading.
+       `delivery.py` says how at_least_once differs.
     4. On any failure, drop the state and go back to 1. It may be ahead of what was committed.
 
 Safety rests on the fencing alone. The consumer group, and the holds of state commands, only decide who tries.
@@ -18,6 +19,7 @@ import time
 from aiokafka.client import AIOKafkaClient
 
 from streamfilter.service import logs
+from streamfilter.service.delivery import open_delivery
 from streamfilter.service.kafka.failures import Retries, describe
 from streamfilter.service.kafka.topics import prepare_topics
 from streamfilter.service.recovery.offsets import read_committed
@@ -88,14 +90,8 @@ class Partition:
         async with open_writer(resources, self._number) as writer, resources.cluster.client() as client:
             try:
                 await resources.claims.catch_up(resources.cluster, client)
-                while (tenure := await self._restore(writer, client)).has_former_settings:
-                    pass  # its ticks have been recomputed under them, and saved; now the new ones can begin
-                await tenure.answer_ticks(self._is_wanted)
-                if not self._is_wanted():
-                    await tenure.save_everything()
-                    logs.info(
-                        "saved", "The partition is saved", partition=self._number, offset=self._position()
-                    )
+                while not await self._serve_once(writer, client):
+                    pass
             except LossError:
                 await writer.check_not_fenced()  # or else another owner's writing only looked like damage
                 raise
@@ -115,7 +111,8 @@ class Partition:
         self._shard = None
         self.status.end()
 
-    async def _restore(self, writer: Writer, client: AIOKafkaClient) -> Tenure:
+    async def _serve_once(self, writer: Writer, client: AIOKafkaClient) -> bool:
+        """Restore and answer. Return False if that only finished the work of former settings."""
         resources, began = self._resources, time.monotonic()
         logs.info("restoring", "Restoring a partition", partition=self._number)
         committed = await read_committed(resources.cluster, self._number)
@@ -123,18 +120,22 @@ class Partition:
         restore = Restore(resources, client, self._number, self.status.progress)
         shard = await restore.open(await restore.checkpoint(), committed)
         self._shard = resources.memory.shards[self._number] = shard
-        tenure = Tenure(restore, shard, writer, self.status)
-        await tenure.recompute()
-        seconds = time.monotonic() - began
-        resources.metrics.restores.observe(seconds)
-        facts = {
-            "offset": self._position(),
-            "symbols": len(shard.checkpoint.symbols),
-            "seconds": round(seconds, 3),
-        }
-        logs.info(
-            "restored", "Restored", partition=self._number, recomputed=tenure.loader.recomputed, **facts
-        )
-        if not tenure.has_former_settings:
+        async with open_delivery(resources, shard, writer, self.status) as delivery:
+            tenure = Tenure(restore, shard, delivery, self.status)
+            await tenure.recompute()
+            self._restored(shard, tenure.loader.recomputed, time.monotonic() - began)
+            if tenure.has_former_settings:
+                await tenure.repeat_former_answers()
+                return False
             self.status.begin(shard)
-        return tenure
+            await tenure.answer_ticks(lambda: self._is_wanted() or writer.worn_out)
+            if not self._is_wanted():
+                await tenure.save_everything()
+                logs.info("saved", "The partition is saved", partition=self._number, offset=self._position())
+        return True
+
+    def _restored(self, shard: Shard, recomputed: int, seconds: float) -> None:
+        self._resources.metrics.restores.observe(seconds)
+        facts = {"offset": self._position(), "symbols": len(shard.checkpoint.symbols)}
+        facts |= {"recomputed": recomputed}
+        logs.info("restored", "Restored", partition=self._number, **facts, seconds=round(seconds, 3))

@@ -4,100 +4,118 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator
-from operator import attrgetter
+from typing import Any
 
 import msgspec
-from aiokafka import ConsumerRecord
+from aiokafka import TopicPartition
 
 from streamfilter.config.service import ServiceSettings
 from streamfilter.engine.results import Result
 from streamfilter.messages import Estimate
-from streamfilter.service.batch import Batch, Rejection, TradeId
-from streamfilter.service.kafka.sending import Record
+from streamfilter.service.batch import Batch, Rejection
+from streamfilter.service.kafka.sending import Headers, Record
+from streamfilter.service.kafka.topic_safety import Topic
 
 ALWAYS = ("v", "symbol", "seq", "ts")
 MAX_REJECTED_VALUE = 1_000_000
 MAX_REJECTED_KEY = 4096
 _MAX_FACT = 1024  # bytes of one header
 _REJECT_OVERHEAD = 12_288  # of the key and the headers, at most
+_LEAN_DECIMALS = 2  # of a nat, which is far below the Monte Carlo error of a Bayes factor
 _ENCODER = msgspec.json.Encoder()
 
-Keyed = dict[bytes, list[Record]]
 
-
-def estimate_encoder(service: ServiceSettings) -> Callable[[Estimate], bytes]:
-    """Return a function that writes the chosen fields of an estimate, in their usual order."""
+def estimate_trimmer(service: ServiceSettings) -> Callable[[bytes], bytes] | None:
+    """Return a function that cuts a full message down as the settings say, if they say so."""
     fields, decimals = service.fields, service.bayes_factor_decimals
     if fields is None and decimals is None:
-        return _ENCODER.encode
+        return None
     names = [name for name in Estimate.__struct_fields__ if fields is None or name in (*ALWAYS, *fields)]
-    chosen, values = msgspec.defstruct("Chosen", names, gc=False), attrgetter(*names)
+    if decimals is None and "models" not in names:
+        decimals = _LEAN_DECIMALS
+    types: dict[str, Any] = dict.fromkeys(names, msgspec.Raw)
+    if rounds := decimals is not None and "log_bayes_factors" in types:
+        types["log_bayes_factors"] = dict[str, float | None]
+    decode = msgspec.json.Decoder(msgspec.defstruct("Chosen", types.items())).decode
 
-    def encode(estimate: Estimate) -> bytes:
-        if decimals is not None:
-            factors = {pair: round(each, decimals) for pair, each in estimate.log_bayes_factors.items()}
-            estimate = msgspec.structs.replace(estimate, log_bayes_factors=factors)
-        return _ENCODER.encode(chosen(*values(estimate)))
+    def trim(message: bytes) -> bytes:
+        chosen: Any = decode(message)
+        if rounds:
+            factors = chosen.log_bayes_factors.items()
+            chosen.log_bayes_factors = {pair: each and round(each, decimals) for pair, each in factors}
+        return _ENCODER.encode(chosen)
 
-    return encode
+    return trim
 
 
 class Publisher:
     """Makes one partition's estimates into records, and holds back the latest until they are due."""
 
     def __init__(self, service: ServiceSettings, partition: int) -> None:
-        self._service, self._encode = service, estimate_encoder(service)
+        self._service, self._trim = service, estimate_trimmer(service)
         self._partition = ("partition", b"%d" % partition)
-        self._latest: Keyed = {}
+        self._latest: dict[str, Record] = {}
         self._latest_sent = -service.latest_interval
 
-    def publish(self, result: Result, batch: Batch, into: Keyed) -> list[Estimate]:
-        """Add the estimates for a batch's ticks, and return each symbol's last."""
-        last = []
-        for run in result.runs:
-            key, estimates = run.symbol.encode(), run.estimates()
-            records = into.setdefault(key, [])
-            records += [
-                (key, self._encode(estimate), self._trace(batch.sources[place], batch.ids[place]))
-                for estimate, place in zip(estimates, run.positions.tolist(), strict=True)
-            ]
-            last.append(estimates[-1])
-            if self._service.publish_latest:
-                self._latest[key] = records[-1:]
-        return last
+    def records(self, result: Result, batch: Batch) -> tuple[list[Record], dict[str, bytes]]:
+        """Return the estimates for a batch's ticks, and each symbol's last message in full."""
+        if result.rejects:
+            rejected = {each.position for each in result.rejects}
+            batch = batch.where(place not in rejected for place in range(len(batch.ticks)))
+        lines, names = result.json_lines().split(b"\n")[:-1], batch.names
+        last = dict(zip(names, range(len(lines)), strict=True))
+        keys = {symbol: symbol.encode() for symbol in last}
+        values = map(self._trim, lines) if self._trim else lines
+        records: list[Record] = list(zip(map(keys.get, names), values, self._traces(batch), strict=True))
+        if self._service.publish_latest:
+            self._latest |= {symbol: records[place] for symbol, place in last.items()}
+        return records, {symbol: lines[place] for symbol, place in last.items()}
 
     def recomputed(self, result: Result, batch: Batch) -> None:
         """Take up the latest estimates that an earlier owner may have been holding back."""
         if self._service.publish_latest and self._service.latest_interval:
-            self.publish(result, batch, {})
+            self.records(result, batch)
 
-    def _trace(self, source: ConsumerRecord, trade_id: TradeId) -> list[tuple[str, bytes]]:
-        headers = [self._partition, ("offset", b"%d" % source.offset)]
-        if trade_id is not None:
-            headers.append(("id", _fact(trade_id)))
-        return headers
+    def _traces(self, batch: Batch) -> list[Headers]:
+        partition = self._partition
+        return [
+            [partition, ("offset", b"%d" % source.offset)]
+            if trade_id is None
+            else [partition, ("offset", b"%d" % source.offset), ("id", _fact(trade_id))]
+            for source, trade_id in zip(batch.sources, batch.ids, strict=True)
+        ]
 
-    def latest(self, saved: Collection[str]) -> Keyed:
+    @property
+    def has_latest(self) -> bool:
+        """Whether it is time for the latest estimates, and there are any."""
+        return bool(self._latest) and time.monotonic() - self._latest_sent >= self._service.latest_interval
+
+    def latest(self, saved: Collection[str]) -> list[Record]:
         """Return the latest estimates that are due. A saved symbol's is: no restore would recompute it."""
-        if self._latest and time.monotonic() - self._latest_sent >= self._service.latest_interval:
+        if self.has_latest:
             due, self._latest, self._latest_sent = self._latest, {}, time.monotonic()
-            return due
-        return {key: self._latest.pop(key) for symbol in saved if (key := symbol.encode()) in self._latest}
+            return list(due.values())
+        return [self._latest.pop(symbol) for symbol in saved if symbol in self._latest]
 
 
-def rejected_records(rejections: Iterable[Rejection], group: str, limit: int) -> Iterator[Record]:
-    """Yield rejects as their topic holds them, cut to its limit on a message.
+def rejected_records(
+    rejections: Iterable[Rejection], group: str, place: TopicPartition, topic: Topic
+) -> Iterator[Record]:
+    """Yield the rejects of an input partition as their topic holds them, cut to its limit on a message.
 
     Only a record's first reject has its value, which would otherwise be copied for each of its trades.
     """
-    longest, before = min(MAX_REJECTED_VALUE, limit - _REJECT_OVERHEAD), None
+    limit, before = topic.message_bytes, None
+    longest = min(MAX_REJECTED_VALUE, max(limit - _REJECT_OVERHEAD, limit // 4))
     for source, reason, detail, symbol, trade_id in rejections:
         facts = {"reason": reason, "detail": detail, "group": group, "symbol": symbol, "id": trade_id}
-        facts |= {"topic": source.topic, "partition": source.partition, "offset": source.offset}
-        key = source.key and source.key[:MAX_REJECTED_KEY]
+        facts |= {"topic": place.topic, "partition": place.partition, "offset": source.offset}
+        key = source.key and source.key[: min(MAX_REJECTED_KEY, longest)]
         value, before = source.value and source.value[: 0 if source is before else longest], source
         if (key, value) != (source.key, source.value):
             facts["truncated"] = "true"
+        if key is None and topic.may_be_compacted:  # which would refuse it
+            key = b""
         yield key, value, [(name, _fact(fact)) for name, fact in facts.items() if fact is not None]
 
 

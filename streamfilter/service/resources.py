@@ -17,6 +17,7 @@ from streamfilter.service.memory import Memory
 from streamfilter.service.operations.metrics import Metrics
 from streamfilter.service.recovery.recorded_settings import record_settings
 from streamfilter.service.recovery.warm_start import WarmStartStates
+from streamfilter.service.shard import Shard
 
 Value = TypeVar("Value")
 Arguments = TypeVarTuple("Arguments")
@@ -43,9 +44,13 @@ class Resources:
         self.batch_limit = min(_FIRST_BATCH, self.service.max_batch)
         self._thread = ThreadPoolExecutor(1, "engine")
 
-    def message_bytes(self, topic: str) -> int:
-        """Return the largest batch that a topic takes."""
-        return self.topics.get(topic, Topic(0, None)).message_bytes
+    def topic(self, name: str) -> Topic:
+        """Return what is known of a topic."""
+        return self.topics.get(name, Topic(0, None))
+
+    def is_former(self, shard: Shard) -> bool:
+        """Whether a shard is only there to finish the work of settings that have since changed."""
+        return shard.engine.settings is not self.settings
 
     async def compute(self, function: Callable[[*Arguments], Value], *arguments: *Arguments) -> Value:
         """Run a function off the event loop, which has heartbeats to send."""

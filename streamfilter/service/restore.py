@@ -77,6 +77,7 @@ class Restore:
         """
         first, end = await self._ticks.bounds()
         note, settings = committed.note if committed else None, self.resources.settings
+        ahead = min(note.ahead, end) if note and note.ahead else 0
         self.rebuilding = checkpoint is None
         if checkpoint is None:
             checkpoint, offset = self._without_checkpoint(committed, first, end)
@@ -88,14 +89,15 @@ class Restore:
             # The note may be the newer. A tally that began at an upgrade could not check a rebuilding.
             checkpoint.origin = note.origin if note and note.tally is not None else None
             offset = self._offset(checkpoint, committed, first, end)
-            settings = await self._settings(checkpoint, offset)
+            settings = await self._settings(checkpoint, max(offset, ahead))
         tally = note.tally if note and committed and committed.offset == offset else None
         if self.rebuilding and checkpoint.origin != (note and note.origin):
             tally = None
         service = self.resources.service
-        limit = self.resources.message_bytes(service.topics.state)
+        limit = self.resources.topic(service.topics.state).message_bytes
         publisher = Publisher(service, self.partition)
         shard = Shard(self.partition, settings, checkpoint, Mark(offset, tally), publisher, limit)
+        shard.ahead = ahead
         await self._survey(shard)
         if offset < first:
             self._lose_to_retention(offset, first)
@@ -136,7 +138,7 @@ class Restore:
         return offset
 
     async def _settings(self, checkpoint: Checkpoint, offset: int) -> Settings:
-        """Return the settings under which to recompute.
+        """Return the settings under which to recompute the ticks before an offset.
 
         New ones might accept other ticks than those whose estimates went out, and `seq` would jump or repeat.
         """
@@ -159,23 +161,21 @@ class Restore:
     async def _survey(self, shard: Shard) -> None:
         """Note which symbols have had ticks since the checkpoint."""
         checkpoint, tally = shard.checkpoint, shard.checkpoint.tally
-        async for _, firsts, after in self._answered(shard, Mark(checkpoint.offset, checkpoint.tally)):
+        async for batch, start, after in self._answered(shard, Mark(checkpoint.offset, checkpoint.tally)):
             tally = after
-            for symbol, first in firsts.items():
+            for symbol in batch.symbols:
                 if self.rebuilding:
                     checkpoint.symbols.setdefault(symbol, [Version()])
                 if versions := checkpoint.symbols.get(symbol):
-                    versions[0].lacks(first)
+                    versions[0].lacks(start)
                     checkpoint.traded[symbol] = time.time()
         for symbol in checkpoint.symbols.keys() - checkpoint.traded.keys():  # layout 1 did not say
             checkpoint.traded[symbol] = time.time()
         if shard.position.tally is None:
             shard.position = shard.position._replace(tally=tally or 0)
 
-    async def _answered(
-        self, shard: Shard, start: Mark
-    ) -> AsyncIterator[tuple[Batch, dict[str, Mark], int | None]]:
-        """Yield the batches from a mark to the shard's position, each with what its `marks` returns.
+    async def _answered(self, shard: Shard, start: Mark) -> AsyncIterator[tuple[Batch, Mark, int | None]]:
+        """Yield the batches from a mark to the shard's position, each with its start and the tally after it.
 
         Afterwards, make sure that they were the very records that were answered.
         """
@@ -190,13 +190,13 @@ class Restore:
                 limit, input_format = self.resources.batch_limit, shard.engine.settings.service.input_format
                 batch = await self.resources.intake.read(records[:limit], input_format)
                 records = records[limit:]
-                firsts, tally = batch.marks(tally)
-                yield batch, firsts, tally
+                start, tally = Mark(batch.records[0].offset, tally), batch.tally(tally)
+                yield batch, start, tally
                 self.progress()
         if None not in (tally, end.tally) and tally != end.tally:
             self.lose(
                 f"its records from offset {offset} to {end.offset} are not those that were answered; "
-                "was the topic compacted, or made anew?"
+                "was the topic compacted or made anew, or has the schema registry changed?"
             )
 
     def _lose_to_retention(self, offset: int, first: int) -> None:
@@ -206,7 +206,7 @@ class Restore:
         """Return how many ticks each symbol's newest version lacks."""
         counts: Counter[str] = Counter()
         async for batch in self.lacking(shard, shard.behind()):
-            counts.update(tick.symbol for tick in batch.ticks)
+            counts.update(batch.names)
         return counts
 
     async def lacking(self, shard: Shard, symbols: list[str]) -> AsyncIterator[Batch]:
@@ -220,5 +220,6 @@ class Restore:
         start = min(marks.values(), key=lambda mark: mark.offset, default=shard.position)
         async for batch, *_ in self._answered(shard, start):
             yield batch.where(
-                lambda tick, at: tick.symbol in marks and at.offset >= marks[tick.symbol].offset
+                symbol in marks and source.offset >= marks[symbol].offset
+                for symbol, source in zip(batch.names, batch.sources, strict=True)
             )

@@ -7,35 +7,29 @@ from collections.abc import Callable, Collection
 
 from streamfilter.service import logs
 from streamfilter.service.batch import Batch
+from streamfilter.service.delivery import ExactlyOnce
 from streamfilter.service.kafka.reader import Reader
 from streamfilter.service.loading import Loader
 from streamfilter.service.memory import MOST_ARRIVALS
 from streamfilter.service.operations.metrics import PartitionStatus
-from streamfilter.service.recovery.checkpoint import Version
-from streamfilter.service.recovery.offsets import Note
-from streamfilter.service.recovery.saving import Save
 from streamfilter.service.restore import Restore
 from streamfilter.service.shard import Answers, Shard
-from streamfilter.service.writer import Writer
 
-_POLL_SECONDS = 0.2
+_POLL_SECONDS, _COMMIT_POLL_SECONDS = 0.2, 0.02
 _SAVING_SHARE = 0.25  # of a batch's computing time, that may go on snapshots besides the first
 _IDLE_CHECK_SECONDS = 1.0
 
 
 class Tenure:
-    """A shard, and the writer that alone may commit for it."""
+    """A shard, and the delivery that alone may commit for it."""
 
-    def __init__(self, restore: Restore, shard: Shard, writer: Writer, status: PartitionStatus) -> None:
-        self._restore, self._shard, self._writer, self._status = restore, shard, writer, status
+    def __init__(
+        self, restore: Restore, shard: Shard, delivery: ExactlyOnce, status: PartitionStatus
+    ) -> None:
+        self._restore, self._shard, self._delivery, self._status = restore, shard, delivery, status
         self._resources, self.loader = restore.resources, Loader(restore, shard)
-        self._committed = shard.position.offset
-        self._checkpointed = self._checked_idle = time.monotonic()
-
-    @property
-    def has_former_settings(self) -> bool:
-        """Whether the shard is only there to finish the work of settings that have since changed."""
-        return self._shard.engine.settings is not self._resources.settings
+        self.has_former_settings = self._resources.is_former(shard)
+        self._checked_idle = time.monotonic()
 
     async def recompute(self) -> None:
         """Bring up to date every symbol whose saved state lacks ticks, as many at a time as fit in memory."""
@@ -43,7 +37,7 @@ class Tenure:
         # Only recomputing gives the latest estimates that an earlier owner may have held back.
         may_defer = not (self.has_former_settings or self._resources.service.latest_interval)
         if may_defer and (journals := await self.loader.journal_quiet()):
-            await self._commit(Answers(), journals)
+            await self._delivery.commit(journals)
         waiting = shard.behind()
         if self.has_former_settings:  # a journal holds only under the settings that it was written under
             waiting = sorted({*waiting, *shard.journalled()})
@@ -60,7 +54,7 @@ class Tenure:
             if waiting or self.has_former_settings:
                 shard.unload(shard.resident)
         resets, checkpoint.resets = checkpoint.resets, []
-        await self._commit(Answers(), {})
+        await self._delivery.commit({})
         self._restore.repaired = False
         for symbol in resets:
             logs.warning("symbol_reset", "An operator has reset a symbol", symbol=symbol)
@@ -68,41 +62,72 @@ class Tenure:
                 dict.fromkeys(shard.engine.settings.for_symbol(symbol).models, 1)
             )
         while leaving := self._resources.memory.leaving(shard, False):
-            await self._finish(Answers(), leaving)
+            await self._finish(leaving)
 
     async def answer_ticks(self, wanted: Callable[[], bool]) -> None:
-        """Answer until the worker stops, the producer is worn out, or the partition is `wanted` elsewhere."""
-        resources, shard, service = self._resources, self._shard, self._resources.service
-        ticks = Reader(resources.cluster, self._restore.client, service.input_topic, shard.partition)
-        ticks.seek(shard.position.offset)
+        """Answer until the worker stops, or the partition is `wanted` by a command or a new producer."""
+        shard, service = self._shard, self._resources.service
         to_preload = sorted(shard.active(service.idle_timeout), key=shard.checkpoint.traded.__getitem__)
+
+        def is_over() -> bool:
+            return self._resources.stopping.is_set() or (wanted() and shard.position.offset >= shard.ahead)
+
+        await self._answer_until(is_over, to_preload)
+
+    async def repeat_former_answers(self) -> None:
+        """Answer, under the settings that may have answered them once, the ticks that were not committed."""
+        if self._shard.position.offset < self._shard.ahead:
+            await self._answer_until(lambda: self._shard.position.offset >= self._shard.ahead, [])
+            await self.save_everything()
+
+    async def _answer_until(self, is_over: Callable[[], bool], to_preload: list[str]) -> None:
+        resources, shard, delivery = self._resources, self._shard, self._delivery
+        ticks = Reader(
+            resources.cluster, self._restore.client, resources.service.input_topic, shard.partition
+        )
+        ticks.seek(shard.position.offset)
         waiting = Batch()
-        while not (resources.stopping.is_set() or self._writer.worn_out or wanted()):
+        while not is_over():
             if not waiting.records:
-                busy = to_preload or shard.saver.due(service.snapshot_interval)
-                records = await ticks.poll(resources.batch_limit, 0 if busy else _POLL_SECONDS)
-                waiting = await resources.intake.read(records, service.input_format)
+                records = await ticks.poll(self._batch_limit(), self._patience(bool(to_preload)))
+                waiting = await resources.intake.read(records, shard.engine.settings.service.input_format)
             batch, waiting = self._next_transaction(waiting)
             if not batch.records and to_preload:
                 # With time to spare, so that a symbol's next tick need not wait, and damage shows early.
                 await self._load([to_preload.pop()] if resources.memory.free() > 0 else [])
                 to_preload = to_preload if resources.memory.free() > 0 else []
+            before = shard.position
             answers = await self._answer(batch) if batch.records else Answers()
             offset = waiting.records[0].offset if waiting.records else ticks.position
             shard.position = shard.position._replace(offset=offset)
-            await self._finish(answers, self._leaving())
+            await delivery.add(answers, before)
+            await self._finish(self._leaving())
             self._status.progress(lag=max(0, ticks.end - offset))
+        await delivery.settle()
+
+    def _batch_limit(self) -> int:
+        shard, limit = self._shard, self._resources.batch_limit
+        return min(limit, shard.ahead - shard.position.offset) if self.has_former_settings else limit
+
+    def _patience(self, has_to_load: bool) -> float:
+        """Return how long to wait for ticks, which is less when there is other work."""
+        if has_to_load:
+            return 0
+        if self._shard.saver.due(self._resources.service.snapshot_interval):
+            return _COMMIT_POLL_SECONDS if self._delivery.is_committing else 0
+        return _POLL_SECONDS
 
     def _next_transaction(self, waiting: Batch) -> tuple[Batch, Batch]:
         """Split off as many records as need no more than a few snapshots loaded."""
         shard = self._shard
-        absent = (each for each in waiting.symbols().items() if each[0] not in shard.resident)
+        absent = (symbol for symbol in waiting.symbols if symbol not in shard.resident)
         arrivals = [
-            at for name, at in absent if name in shard.checkpoint.symbols or self.loader.has_start(name)
+            each for each in absent if each in shard.checkpoint.symbols or self.loader.has_start(each)
         ]
         if len(arrivals) <= MOST_ARRIVALS:
             return waiting, Batch()
-        return waiting.split(max(arrivals[MOST_ARRIVALS], arrivals[0] + 1))
+        first, too_many = map(waiting.first_offset, (arrivals[0], arrivals[MOST_ARRIVALS]))
+        return waiting.split(max(too_many, first + 1))
 
     async def _load(self, symbols: Collection[str]) -> None:
         absent = [symbol for symbol in symbols if symbol not in self._shard.resident]
@@ -113,7 +138,7 @@ class Tenure:
             await self._save([symbol for symbol in absent if symbol in self._shard.resident])
 
     async def _answer(self, batch: Batch) -> Answers:
-        resources, symbols = self._resources, batch.symbols()
+        resources, symbols = self._resources, batch.symbols
         await self._load(symbols)
         starts = await self.loader.starts(symbols)
 
@@ -134,21 +159,20 @@ class Tenure:
             self._checked_idle = time.monotonic()
         return leaving
 
-    async def _finish(self, answers: Answers, leaving: list[str]) -> None:
+    async def _finish(self, leaving: list[str]) -> None:
         """Commit the answers with whatever is due to be saved, and unload the symbols that are leaving."""
-        shard, saver, interval = self._shard, self._shard.saver, self._resources.service.snapshot_interval
-        whole = [*answers.warm_started, *filter(saver.needs_snapshot, leaving)]
-        if due := saver.due(interval):
+        shard, saver, delivery = self._shard, self._shard.saver, self._delivery
+        interval = self._resources.service.snapshot_interval
+        due = saver.due(interval)
+        if leaving or delivery.is_due(has_saves=bool(due)):
             # Each save costs a checkpoint, so the journals that would soon be due come along.
-            due += filter(saver.is_quiet, saver.due(interval / 2))
-        stale = (
-            shard.position.offset != shard.checkpoint.offset
-            and time.monotonic() - self._checkpointed >= interval
-        )
-        saves = None
-        if whole or due or stale or answers.changes_symbols:
-            saves = await self._resources.compute(saver.saves, whole, due, _SAVING_SHARE * answers.seconds)
-        await self._commit(answers, saves)
+            due += filter(saver.is_quiet, saver.due(interval / 2)) if due else ()
+            whole, saves = list(filter(saver.needs_snapshot, leaving)), None
+            is_behind = shard.position.offset != shard.checkpoint.offset
+            if whole or due or (is_behind and time.monotonic() - delivery.checkpointed_at >= interval):
+                seconds = _SAVING_SHARE * sum(each.seconds for each in delivery.uncommitted)
+                saves = await self._resources.compute(saver.saves, whole, due, seconds)
+            await (delivery.commit if leaving else delivery.begin_commit)(saves)
         shard.unload(leaving)
         self._status.unloaded(leaving)
 
@@ -163,38 +187,5 @@ class Tenure:
         symbols = list(filter(saver.needs_snapshot, symbols))
         for start in range(0, max(len(symbols), 1), MOST_ARRIVALS):
             saves = await self._resources.compute(saver.saves, symbols[start : start + MOST_ARRIVALS], [], 0)
-            await self._commit(Answers(), saves)
+            await self._delivery.commit(saves)
             self._status.progress()
-
-    async def _commit(self, answers: Answers, saves: dict[str, Save] | None) -> None:
-        """Commit the answers and the offset after them. Unless `saves` is None, a checkpoint goes too."""
-        shard, writer, topics = self._shard, self._writer, self._resources.service.topics
-        latest = shard.publisher.latest(saves or ())
-        if saves is None and not latest and shard.position.offset == self._committed:
-            return
-        async with writer.transaction():
-            await writer.publish(topics.output, answers.estimates)
-            await writer.publish(topics.latest, latest)
-            await writer.reject(answers.rejections)
-            await writer.claim(answers.claims)
-            if saves is not None:
-                await self._write_state(saves)
-            note = Note(shard.checkpoint.offset, shard.checkpoint.origin, shard.position.tally)
-            await writer.advance(shard.position.offset, note)
-        self._committed = shard.position.offset
-        self._resources.metrics.committed(self._status, answers, saves or {})
-
-    async def _write_state(self, saves: dict[str, Save]) -> None:
-        shard, writer = self._shard, self._writer
-        checkpoint, settings = shard.checkpoint, self._resources.recorded_settings
-        if checkpoint.settings_digest != settings.digest and not self.has_former_settings:
-            version = Version(1 - checkpoint.settings.slot)
-            await writer.store([Save(version, writer.pack(f"settings/{version.slot}", settings.content))])
-            checkpoint.settings, checkpoint.settings_digest = version, settings.digest
-        await writer.store(saves.values())
-        for symbol, save in saves.items():
-            shard.saver.written(symbol, save.version, shard.position)
-        checkpoint.offset, checkpoint.tally = shard.position
-        checkpoint.latest_topic = self._resources.service.topics.latest
-        await writer.checkpoint(checkpoint)
-        self._checkpointed = time.monotonic()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator, Collection, Iterable
+from collections.abc import AsyncIterator, Collection, Iterable, Sequence
 from contextlib import asynccontextmanager
 
 import msgspec
@@ -11,7 +11,7 @@ from aiokafka import AIOKafkaProducer, OffsetAndMetadata, TopicPartition
 from streamfilter.service.batch import Rejection
 from streamfilter.service.kafka.clients import BATCH_BYTES
 from streamfilter.service.kafka.sending import Receipt, Record, delivered, send, send_keyed
-from streamfilter.service.publishing import Keyed, rejected_records
+from streamfilter.service.publishing import rejected_records
 from streamfilter.service.recovery.checkpoint import COPIES, Checkpoint, pack
 from streamfilter.service.recovery.offsets import Note
 from streamfilter.service.recovery.saving import Save
@@ -29,6 +29,7 @@ class Writer:
     def __init__(self, resources: Resources, partition: int, producer: AIOKafkaProducer) -> None:
         self._resources, self._partition, self._producer = resources, partition, producer
         self._topics = resources.service.topics
+        self._place = TopicPartition(self._topics.input, partition)
         self._receipts: list[Receipt] = []
         self._written = 0
 
@@ -48,22 +49,28 @@ class Writer:
             self._receipts = []
             yield
             # aiokafka would commit in spite of a failed batch, so every receipt is awaited.
-            self._written += sum(map(len, await delivered(self._receipts)))
+            taken = await delivered(self._receipts)
+            self._written += sum(map(len, taken))
             await self._producer.commit_transaction()
 
     def _most(self, topic: str, wanted: int = BATCH_BYTES) -> int:
-        return min(wanted, int(_COMPRESSION_MARGIN * self._resources.message_bytes(topic)))
+        return min(wanted, int(_COMPRESSION_MARGIN * self._resources.topic(topic).message_bytes))
 
-    async def publish(self, topic: str, records: Keyed) -> None:
+    async def publish(self, topic: str, records: Sequence[Record]) -> None:
         """Send records to the partitions of their keys."""
         self._receipts += await send_keyed(self._producer, topic, records, self._most(topic))
+
+    async def publish_by(self, producer: AIOKafkaProducer, estimates: Sequence[Record]) -> list[Receipt]:
+        """Send estimates by another producer, outside any transaction."""
+        self._written += len(estimates)
+        return await send_keyed(producer, self._topics.output, estimates, self._most(self._topics.output))
 
     async def reject(self, rejections: Collection[Rejection]) -> None:
         """Send rejects."""
         if rejections:
             topic, group = self._topics.rejected, self._resources.service.group
             partition = self._partition % len(await self._producer.partitions_for(topic))
-            records = rejected_records(rejections, group, self._resources.message_bytes(topic))
+            records = rejected_records(rejections, group, self._place, self._resources.topic(topic))
             self._receipts += await send(self._producer, topic, partition, records, self._most(topic))
 
     async def claim(self, records: Collection[Record]) -> None:
@@ -80,7 +87,7 @@ class Writer:
 
     def pack(self, name: str, content: bytes) -> list[Record]:
         """Return the records that would store something in the state topic."""
-        return pack(name, content, self._resources.message_bytes(self._topics.state))
+        return pack(name, content, self._resources.topic(self._topics.state).message_bytes)
 
     async def store(self, saves: Collection[Save]) -> None:
         """Write to the state partition, and enter in each version the offsets that its records took."""
@@ -97,9 +104,10 @@ class Writer:
 
     async def advance(self, offset: int, note: Note) -> None:
         """Make the group's offset part of the transaction."""
-        place = TopicPartition(self._topics.input, self._partition)
         position = OffsetAndMetadata(offset, msgspec.json.encode(note).decode())
-        await self._producer.send_offsets_to_transaction({place: position}, self._resources.service.group)
+        await self._producer.send_offsets_to_transaction(
+            {self._place: position}, self._resources.service.group
+        )
 
     async def check_not_fenced(self) -> None:
         """Raise if another producer has taken the partition since this one was opened."""

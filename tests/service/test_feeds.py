@@ -15,6 +15,8 @@ from tests.support import registry as mock_registry
 from tests.support.kafka import by_symbol, random_ticks, wait_until
 
 pytestmark = pytest.mark.xdist_group("kafka")
+KINDS = {"symbol": "string", "ts": "long", "price": "double", "size": "double"}
+SCHEMA = {"type": "record", "name": "Trade", "fields": [{"name": n, "type": k} for n, k in KINDS.items()]}
 
 
 def iso(tick):
@@ -164,14 +166,12 @@ def test_a_reject_names_the_format_and_ticks_are_recomputed_under_the_one_that_r
 
 def test_avro_and_connects_envelope_are_read_and_an_absent_registry_is_waited_for(deploy, monkeypatch):
     monkeypatch.setenv("STREAMFILTER_SCHEMA_REGISTRY_PASSWORD", mock_registry.PASSWORD)
-    kinds = {"symbol": "string", "ts": "long", "price": "double", "size": "double"}
-    schema = {"type": "record", "name": "Trade", "fields": [{"name": n, "type": k} for n, k in kinds.items()]}
     ticks = random_ticks(60)
     values = msgspec.to_builtins(ticks)
     with mock_registry.serving() as registry:
         login = {"schema_registry": registry.url, "schema_registry_username": mock_registry.USER}
         deployment = deploy(partitions=1, service=login)
-        deployment.send([registry.serialise(AvroSerializer, schema, value) for value in values[:30]])
+        deployment.send([registry.serialise(AvroSerializer, SCHEMA, value) for value in values[:30]])
         deployment.send(
             [json.dumps({"schema": {"type": "struct"}, "payload": each}).encode() for each in values[30:]]
         )
@@ -183,3 +183,13 @@ def test_avro_and_connects_envelope_are_read_and_an_absent_registry_is_waited_fo
         deployment.wait_answered()
     assert deployment.estimates(60) == by_symbol(Engine(deployment.settings()).process(ticks).estimates())
     assert worker.metric("rejects_total") == 0
+
+
+def test_ticks_that_can_no_longer_be_decoded_are_missed_before_anything_is_published(deploy, monkeypatch):
+    monkeypatch.setenv("STREAMFILTER_SCHEMA_REGISTRY_PASSWORD", mock_registry.PASSWORD)
+    deployment, values = deploy(partitions=1), msgspec.to_builtins(random_ticks(20))
+    with mock_registry.serving() as registry:
+        login = {"schema_registry": registry.url, "schema_registry_username": mock_registry.USER}
+        messages = [registry.serialise(AvroSerializer, SCHEMA, value) for value in values]
+        deployment.serve(messages, "crash", service=login)
+    deployment.assert_refuses("not those that were answered", "schema registry")

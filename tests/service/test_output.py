@@ -3,7 +3,7 @@ import json
 import pytest
 
 from streamfilter import Engine, StreamfilterError, load_settings
-from streamfilter.service.publishing import estimate_encoder
+from streamfilter.service.publishing import estimate_trimmer
 from tests.support.kafka import random_ticks, wait_until
 
 pytestmark = pytest.mark.xdist_group("kafka")
@@ -15,13 +15,20 @@ def last_values(deployment, topic):
 
 
 def test_a_lean_message_of_the_default_models_is_under_500_bytes():
-    estimates = Engine().process(random_ticks(1500, ["AMZN"])).estimates()
-    service = load_settings(service={"fields": LEAN, "bayes_factor_decimals": 2}).service
-    messages = list(map(estimate_encoder(service), estimates))
-    factors = json.loads(messages[-1])["log_bayes_factors"]
-    assert factors == pytest.approx(estimates[-1].log_bayes_factors, abs=0.005)
-    assert all(json.loads(messages[-1])[name] for name in LEAN)
+    lines = Engine().process(random_ticks(1500, ["AMZN"])).json_lines().splitlines()
+    messages = list(map(estimate_trimmer(load_settings(service={"fields": LEAN}).service), lines))
+    lean, full = json.loads(messages[-1]), json.loads(lines[-1])
+    assert lean.pop("log_bayes_factors") == pytest.approx(full["log_bayes_factors"], abs=0.005)
+    assert lean == {name: full[name] for name in ("v", "symbol", "seq", "ts", *LEAN[:3])}
+    assert all(lean.values())
     assert max(map(len, messages)) < 500
+
+    everything = load_settings(service={"fields": list(full)}).service
+    assert estimate_trimmer(everything)(lines[-1]) == lines[-1]
+    coarse = load_settings(service={"bayes_factor_decimals": 0}).service
+    assert {
+        each % 1 for each in json.loads(estimate_trimmer(coarse)(lines[-1]))["log_bayes_factors"].values()
+    } == {0}
 
 
 def test_an_unknown_field_is_refused_with_the_nearest(monkeypatch):

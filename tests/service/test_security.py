@@ -107,7 +107,7 @@ def allow(deployment, kind, names, *operations):
 
 
 def test_the_documented_acls_suffice_and_without_describe_configs_the_topics_are_named(
-    deploy, broker, credentials, monkeypatch, events, state
+    deploy, broker, credentials, monkeypatch, caplog, state
 ):
     monkeypatch.setenv("STREAMFILTER_SASL_PASSWORD", credentials.password)
     deployment, ticks = deploy(partitions=1), random_ticks(200)
@@ -121,14 +121,17 @@ def test_the_documented_acls_suffice_and_without_describe_configs_the_topics_are
     allow(deployment, ResourceType.TOPIC, topics[1:], "WRITE")
     allow(deployment, ResourceType.GROUP, [deployment.group], "READ")
     allow(deployment, ResourceType.TRANSACTIONAL_ID, [f"{deployment.group}."], "WRITE")
-    deployment.assert_refuses("DescribeConfigs", *map(repr, topics), service=limited)
-    deployment.serve(ticks[:100], "stop", service=limited | {"trust_topics": True})
-    assert events("doubtful_topic")
+    deployment.serve(ticks[:100], "stop", service=limited)
+    (warning,) = (each.message for each in caplog.records if getattr(each, "event", "") == "doubtful_topic")
+    assert all(phrase in warning for phrase in ("DescribeConfigs", "cleanup.policy", *map(repr, topics)))
 
     allow(deployment, ResourceType.TOPIC, topics, "DESCRIBE_CONFIGS")
     deployment.assert_refuses("cleanup.policy", repr(topics.state), repr(topics.claims), service=limited)
     for topic in (topics.state, topics.claims):
         deployment.configure_topic(topic, **{"cleanup.policy": "compact"})
     assert state(deployment, "release", "--all", service=limited).startswith("Released 5")
-    deployment.serve(ticks[100:], "stop", service=limited)
+    deployment.send(ticks[100:])
+    deployment.start(service=limited | {"delivery": "at_least_once"})
+    deployment.wait_answered()
+    assert state(deployment, "release", "--all", service=limited).startswith("Released 5")
     deployment.assert_matches_replay()

@@ -1,10 +1,12 @@
 """Topics that are missing, unsafe or small, and records that a client could choke on."""
 
 import asyncio
+import time
 
 import msgspec
 import pytest
 from aiokafka import AIOKafkaProducer
+from aiokafka.record.control_record import ControlRecord
 from aiokafka.record.default_records import _DefaultRecordBatchBuilderPy
 
 from streamfilter import StreamfilterError
@@ -17,21 +19,44 @@ from tests.support.kafka import random_ticks, wait_until
 pytestmark = pytest.mark.xdist_group("kafka")
 
 
-def test_a_misspelt_input_topic_is_not_created(deploy):
-    deployment = deploy()
-    misspelt = deployment.topics.input[:-1]
-    service = {"input_topic": misspelt, "broker_timeout": 2}
-    deployment.assert_refuses(repr(misspelt), f"did you mean {deployment.topics.input!r}", service=service)
-    assert deployment.partition_count(misspelt) == deployment.partition_count(deployment.topics.output) == 0
+def warnings(caplog, event):
+    return "; ".join(each.message for each in list(caplog.records) if getattr(each, "event", "") == event)
+
+
+def test_a_missing_input_topic_is_named_and_waited_for_but_not_created(deploy, caplog):
+    deployment = deploy(partitions=1)
+    deployment.delete_topic(deployment.topics.input)
+    deployment.create_topic(similar := f"{deployment.topics.input}s")
+    worker = deployment.start(service={"broker_timeout": 2})
+    wait_until(lambda: f"did you mean {similar!r}" in warnings(caplog, "waiting"), "the warning")
+    time.sleep(1.5)
+    assert worker.metrics.report(False).unready
+    assert deployment.partition_count(deployment.topics.input) == 0
+    assert deployment.partition_count(deployment.topics.output) == 0
+    deployment.send(random_ticks(100), deployment.new_producer(), partition=0)  # which makes the topic
+    deployment.assert_matches_replay()
 
 
 def test_every_unsafe_topic_is_named_at_once(deploy):
     deployment = deploy()
     deployment.configure_topic(deployment.topics.input, **{"cleanup.policy": "compact"})
-    deployment.create_topic(deployment.topics.rejected, **{"cleanup.policy": "compact"})
     deployment.create_topic(deployment.topics.claims)
-    names = deployment.topics.input, deployment.topics.rejected, deployment.topics.claims
-    deployment.assert_refuses("cleanup.policy", *map(repr, names))
+    deployment.assert_refuses("cleanup.policy", repr(deployment.topics.input), repr(deployment.topics.claims))
+
+
+def test_topics_that_are_only_doubtful_are_named_and_served(deploy, caplog):
+    deployment, ticks = deploy(partitions=1), random_ticks(200)
+    topics, compact = deployment.topics, {"cleanup.policy": "compact"}
+    deployment.send([b"x" * 5000], keyed=False)
+    deployment.configure_topic(topics.input, **compact)
+    deployment.create_topic(topics.rejected, **compact, **{"max.message.bytes": 3000})
+    deployment.create_topic(topics.state, **compact, **{"max.message.bytes": 3000})
+    deployment.serve(ticks[:100], "stop")
+    deployment.serve(ticks[100:], "stop")
+    assert deployment.assert_matches_replay() == (200, 1)
+    named = warnings(caplog, "doubtful_topic")
+    assert all(f"from {name!r}: set its cleanup.policy" in named for name in (topics.input, topics.rejected))
+    assert f"{topics.state!r} may take too little" in named
 
 
 def test_created_topics_suit_a_hosted_cluster(deploy, monkeypatch):
@@ -53,7 +78,6 @@ def test_ticks_that_compaction_has_deleted_are_missed_before_anything_is_publish
     deployment.configure_topic(deployment.topics.input, **eager)
     deployment.send(ticks[300:])
     wait_until(lambda: len(deployment.read(deployment.topics.input)) < 200, "compaction")
-    deployment.configure_topic(deployment.topics.input, **{"cleanup.policy": "delete"})
     deployment.assert_refuses("not those that were answered", "--accept-loss")
     assert len(deployment.read(deployment.topics.output)) == 300
 
@@ -77,22 +101,24 @@ class Latin1(str):
         return super().encode("latin-1")
 
 
-async def send_with_header(deployment, ticks, codec):
-    """No client for Python sends such a name, though kcat does."""
+async def send_oddly(deployment, ticks, codec, name):
+    """With a header's name that kcat can send, and without a timestamp."""
     async with AIOKafkaProducer(bootstrap_servers=deployment.broker.bootstrap) as producer:
         batch = producer.create_batch()
         batch._builder = _DefaultRecordBatchBuilderPy(2, codec, 0, -1, -1, -1, 2**20)
         for tick in ticks:
             deployment.sent.append(value := msgspec.json.encode(tick))
-            batch.append(timestamp=None, key=None, value=value, headers=[(Latin1("größe"), b"1")])
+            batch.append(timestamp=-1, key=None, value=value, headers=[(name, b"1")])
         await (await producer.send_batch(batch, deployment.topics.input, partition=0))
 
 
-def test_a_header_whose_name_is_not_utf_8_stops_nothing(deploy):
+def test_a_header_whose_name_is_not_utf_8_or_a_missing_timestamp_stops_nothing(deploy):
     deployment, ticks = deploy(partitions=1), random_ticks(400)
-    deployment.send(ticks[:100])
-    asyncio.run(send_with_header(deployment, ticks[100:200], codec=0))
-    asyncio.run(send_with_header(deployment, ticks[200:300], codec=1))
+    asyncio.run(send_oddly(deployment, ticks[:100], 0, "size"))
+    deployment.serve([], "crash")
+    deployment.serve([], "crash")
+    asyncio.run(send_oddly(deployment, ticks[100:200], 0, Latin1("größe")))
+    asyncio.run(send_oddly(deployment, ticks[200:300], 1, Latin1("größe")))
     deployment.serve([], "crash")
     worker = deployment.serve(ticks[300:], "stop")
     assert deployment.assert_matches_replay() == (400, 0)
@@ -104,8 +130,10 @@ def test_an_error_within_the_client_is_not_retried_for_ever(deploy, monkeypatch)
     deployment.serve(random_ticks(100), "stop")
     read = reader.committed_records
 
-    def broken(place, fetched, *rest):
-        return read(place, fetched, [None] if fetched and place.topic.endswith("ticks") else rest[0], rest[1])
+    def broken(fetched, *rest):
+        if fetched and b'"price"' in fetched:
+            ControlRecord.parse(None)
+        return read(fetched, *rest)
 
     monkeypatch.setattr(reader, "committed_records", broken)
     monkeypatch.setattr(failures, "MOST_ATTEMPTS", 3)

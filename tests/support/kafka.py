@@ -55,10 +55,11 @@ def require(*tools):
 
 
 def wait_until(condition, what, patience=PATIENCE):
-    deadline = time.monotonic() + patience
+    began = time.monotonic()
     while not (value := condition()):
-        assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.02)
+        waited = time.monotonic() - began
+        assert waited < patience, f"gave up waiting for {what}"
+        time.sleep(min(0.02 + waited / 30, 0.2))
     return value
 
 
@@ -122,6 +123,8 @@ class Deployment:
         self.sent = []
         self.forgotten = []  # symbols that were reset or retired, each after so many of `sent`
         self.workers = []
+        self.may_repeat = self.table["service"].get("delivery") == "at_least_once"
+        self.repeats = 0  # among the estimates that were last read
 
     def close(self):
         for worker in self.workers:
@@ -279,10 +282,15 @@ class Deployment:
         wait_until(answered, "every tick to be answered")
 
     def estimates(self, count):
-        """Return each symbol's messages, once at least `count` are visible."""
-        lines = defaultdict(list)
+        """Return each symbol's messages, once `count` are visible. Any repeat that is allowed is exact."""
+        lines, firsts, self.repeats = defaultdict(list), {}, 0
         for message in self.messages(self.topics.output, count):
-            lines[message.key().decode()].append(message.value())
+            first = firsts.setdefault(tuple(message.headers()), message) if self.may_repeat else message
+            if first is message:
+                lines[message.key().decode()].append(message.value())
+            else:
+                assert message.value() == first.value()
+                self.repeats += 1
         return lines
 
     def rejects(self, count):
@@ -391,13 +399,18 @@ class ProcessWorker:
 
     def __init__(self, arguments, log):
         self.log, self._ended = log, False
+        self._entries, self._read = [], 0
         with log.open("wb") as file:
-            self.process = subprocess.Popen(**arguments, stdin=subprocess.DEVNULL, stderr=file)
+            self.process = self._launch(arguments, file)
+
+    def _launch(self, arguments, log):
+        return subprocess.Popen(**arguments, stdin=subprocess.DEVNULL, stderr=log)
 
     def events(self, name):
-        lines = self.log.read_text().splitlines(keepends=True)
-        entries = [json.loads(line) for line in lines if line.startswith("{") and line.endswith("\n")]
-        return [entry for entry in entries if entry["event"] == name]
+        lines = self.log.read_bytes().split(b"\n")[:-1]
+        self._entries += [json.loads(line) for line in lines[self._read :] if line.startswith(b"{")]
+        self._read = len(lines)
+        return [entry for entry in self._entries if entry["event"] == name]
 
     def wait_for(self, name, count=1):
         def logged():

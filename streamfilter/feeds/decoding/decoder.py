@@ -6,7 +6,9 @@ from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import msgspec
 
 from streamfilter.feeds.decoding import hints
 from streamfilter.feeds.decoding.envelopes import as_json, opened
@@ -14,7 +16,9 @@ from streamfilter.feeds.decoding.records import RecordReader, Trade
 from streamfilter.feeds.decoding.registry import SchemaRegistry
 from streamfilter.feeds.feed import Event
 from streamfilter.feeds.mapping import FieldMapping, InputFormat
-from streamfilter.messages import BadTickError, Tick, decode_tick
+from streamfilter.messages import MAX_MESSAGE_BYTES, BadTickError, Tick, decode_tick
+
+_TICK_DECODER = msgspec.json.Decoder(Tick)
 
 
 class Rejected(NamedTuple):
@@ -57,7 +61,7 @@ class Decoder:
     def decode(self, messages: Iterable[bytes | None]) -> Decoded:
         """Read a batch. It may wait for the registry, and raise `RegistryUnavailableError`."""
         if self._reader is None:
-            return self._decode_ticks(messages)
+            return self._decode_ticks(list(messages))
         decoded = Decoded()
         for position, message in enumerate(messages):
             try:
@@ -79,7 +83,9 @@ class Decoder:
         advice = "" if error.reason == "bad_schema" else self.advice(message)
         return Rejected(position, error.reason, f"{error}{advice}")
 
-    def _decode_ticks(self, messages: Iterable[bytes | None]) -> Decoded:
+    def _decode_ticks(self, messages: list[bytes | None]) -> Decoded:
+        if plain := _plain_ticks(messages):
+            return Decoded(plain, list(range(len(plain))), [tick.id for tick in plain])
         ticks, positions, rejections = [], [], []
         for position, message in enumerate(messages):
             try:
@@ -121,3 +127,13 @@ class Decoder:
         if faults:
             share = f"{len(faults)} of its {len(found)} records cannot be read: " if found[1:] else ""
             raise BadTickError(faults[0].reason, f"{share}{faults[0]}")
+
+
+def _plain_ticks(messages: list[Any]) -> list[Tick] | None:
+    """Return the ticks if every message is a flat one, which is the usual case and needs few checks."""
+    with suppress(msgspec.DecodeError, UnicodeError, TypeError, RecursionError):
+        text = b"".join(messages)
+        is_flat = b"[" not in text and text.count(b"{") == len(messages)
+        if is_flat and max(map(len, messages), default=0) <= MAX_MESSAGE_BYTES:
+            return list(map(_TICK_DECODER.decode, messages))
+    return None

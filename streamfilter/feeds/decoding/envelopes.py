@@ -73,22 +73,48 @@ def _framed(schema_id: int, body: bytes, registry: SchemaRegistry | None) -> Any
 
 def _with_connects_types(value: Any, schema: Any) -> Any:
     """Undo Connect's decimals and timestamps. `schema` is Connect's own, or a JSON Schema that it wrote."""
-    if not isinstance(schema, dict):
+    return _undone(value, _Types.of([schema]))
+
+
+class _Types(NamedTuple):
+    """Where a schema has Connect's types. With it, the work is the sum of two sizes and not their product."""
+
+    own: dict[str, dict[str, Any]]  # the value's, by name
+    items: _Types | None
+    fields: dict[str, _Types | None]
+
+    @classmethod
+    def of(cls, schemas: list[Any]) -> _Types | None:
+        """Merge the schemas that one value may have."""
+        options = _items(schemas)
+        for schema in options:
+            options += _items(schema.get("oneOf"))
+        if not options:
+            return None
+        fields: dict[str, list[Any]] = {}
+        for schema in options:
+            named = schema.get("properties")
+            if not isinstance(named, dict):
+                named = {str(each.get("field")): each for each in _items(schema.get("fields"))}
+            for name, each in named.items():
+                fields.setdefault(name, []).append(each)
+        own = {str(schema.get("name", schema.get("title"))): schema for schema in options}
+        items = cls.of([schema.get("items") for schema in options])
+        return cls(own, items, {name: cls.of(each) for name, each in fields.items()})
+
+
+def _undone(value: Any, types: _Types | None) -> Any:
+    if types is None:
         return value
-    for option in _items(schema.get("oneOf")):
-        value = _with_connects_types(value, option)
     if isinstance(value, list):
-        return [_with_connects_types(item, schema.get("items")) for item in value]
+        return [_undone(item, types.items) for item in value]
     if isinstance(value, dict):
-        fields = schema.get("properties")
-        if not isinstance(fields, dict):
-            fields = {str(each.get("field")): each for each in _items(schema.get("fields"))}
-        return {name: _with_connects_types(each, fields.get(name)) for name, each in value.items()}
-    name = schema.get("name", schema.get("title"))
+        return {name: _undone(each, types.fields.get(name)) for name, each in value.items()}
+    name = f"{_CONNECTS}Timestamp" if type(value) is int else f"{_CONNECTS}Decimal"
     try:
-        if name == f"{_CONNECTS}Timestamp" and type(value) is int:
+        if (schema := types.own.get(name)) and type(value) is int:
             return (EPOCH + timedelta(milliseconds=value)).isoformat()
-        if name == f"{_CONNECTS}Decimal" and isinstance(value, str):
+        if schema and isinstance(value, str):
             scale = int((schema.get("parameters") or schema["connect.parameters"])["scale"])
             digits = int.from_bytes(base64.b64decode(value, validate=True), signed=True)
             return Decimal(f"{digits}E{-scale}")

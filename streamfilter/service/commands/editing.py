@@ -17,6 +17,7 @@ from streamfilter.engine.warmup import warm_up
 from streamfilter.errors import StreamfilterError
 from streamfilter.service.claims import HOLD_SECONDS, Released, claim_record, hold_record, released_record
 from streamfilter.service.commands.deployment import Deployment, Snapshot, persistently, snapshots
+from streamfilter.service.kafka.clients import Cluster
 from streamfilter.service.kafka.reader import Reader
 from streamfilter.service.kafka.sending import Record, delivered, send
 from streamfilter.service.kafka.topics import describe_state_topics, describe_topic
@@ -29,11 +30,13 @@ from streamfilter.service.recovery.checkpoint import (
     released_name,
     symbol_name,
 )
-from streamfilter.service.recovery.offsets import Committed, read_committed
+from streamfilter.service.recovery.offsets import Committed, has_workers, read_committed
 from streamfilter.service.recovery.recorded_settings import symbol_digest
 from streamfilter.service.recovery.saving import Save
 from streamfilter.service.restore import LossError
 from streamfilter.service.writer import Writer, open_writer
+
+_SETTLE_SECONDS = 0.1
 
 
 class Edit:
@@ -106,6 +109,8 @@ async def _attempt(deployment: Deployment, partition: int, symbols: Sequence[str
     resources = deployment.resources
     async with _holding(deployment, partition), open_writer(resources, partition) as writer:
         committed = await read_committed(resources.cluster, partition)
+        if await _will_settle(resources.cluster, committed):  # a worker was just then beginning
+            raise TimeoutError
         checkpoint = await deployment.restore(partition).checkpoint()
         if checkpoint is None or (
             committed and committed.note and committed.note.checkpoint > checkpoint.offset
@@ -117,8 +122,14 @@ async def _attempt(deployment: Deployment, partition: int, symbols: Sequence[str
         await change(Edit(deployment, partition, writer, checkpoint, committed), symbols)
 
 
+async def _will_settle(cluster: Cluster, committed: Committed | None) -> bool:
+    """Whether estimates may be out beyond the committed offset, and there is a worker to commit them."""
+    return bool(committed and committed.note and committed.note.ahead) and await has_workers(cluster)
+
+
 @asynccontextmanager
 async def _holding(deployment: Deployment, partition: int) -> AsyncIterator[None]:
+    """Keep the workers off a partition, once its owner has committed all that it has published."""
     cluster = deployment.resources.cluster
 
     async def announce(holds: bool) -> None:
@@ -136,6 +147,9 @@ async def _holding(deployment: Deployment, partition: int) -> AsyncIterator[None
         await announce(True)
         renewing = asyncio.create_task(renew())
         try:
+            async with cluster.deadline():
+                while await _will_settle(cluster, await read_committed(cluster, partition)):
+                    await asyncio.sleep(_SETTLE_SECONDS)
             yield
         finally:
             renewing.cancel()
@@ -153,9 +167,7 @@ async def retire(deployment: Deployment, symbols: Collection[str] | None) -> lis
             edit.claims.append(claim_record(symbol, edit.partition, holds=False))
         async with edit.committing():
             if topic and await describe_topic(cluster, topic):
-                await edit.writer.publish(
-                    topic, {each.encode(): [(each.encode(), None, None)] for each in symbols}
-                )
+                await edit.writer.publish(topic, [(each.encode(), None, None) for each in symbols])
 
     await _change(deployment, whereabouts, change)
     return list(whereabouts)

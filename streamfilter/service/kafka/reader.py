@@ -11,13 +11,13 @@ from collections.abc import AsyncIterator
 from contextlib import suppress
 from typing import Any
 
-from aiokafka import ConsumerRecord, TopicPartition, errors
+from aiokafka import TopicPartition, errors
 from aiokafka.client import AIOKafkaClient
 from aiokafka.protocol.fetch import FetchRequest
 from aiokafka.protocol.offset import OffsetRequest
 
 from streamfilter.service.kafka.clients import Cluster
-from streamfilter.service.kafka.records import committed_records
+from streamfilter.service.kafka.records import Fetched, committed_records
 
 FETCH_BYTES = 2**20
 _EARLIEST, _LATEST = -2, -1
@@ -35,14 +35,14 @@ class Reader:
     ) -> None:
         self._cluster, self._client, self._place = cluster, client, TopicPartition(topic, partition)
         self._size = size  # of a fetch, though one whole batch always comes
-        self._fetched: list[ConsumerRecord] = []
+        self._fetched: list[Fetched] = []
         self._next_fetch = 0
         self.end = 0  # of what is committed, as last heard
 
     @property
     def position(self) -> int:
         """The offset of the next record, past any transaction markers."""
-        return int(self._fetched[0].offset) if self._fetched else self._next_fetch
+        return self._fetched[0].offset if self._fetched else self._next_fetch
 
     async def bounds(self) -> tuple[int, int]:
         """Return the first offset that retention has kept, and the end of what is committed."""
@@ -60,19 +60,19 @@ class Reader:
         else:
             self._fetched, self._next_fetch = [], offset
 
-    async def poll(self, limit: int, seconds: float) -> list[ConsumerRecord]:
+    async def poll(self, limit: int, seconds: float) -> list[Fetched]:
         """Return up to `limit` records, waiting at most `seconds` for the first."""
         if not self._fetched:
             await self._fetch(seconds)
         records, self._fetched = self._fetched[:limit], self._fetched[limit:]
         return records
 
-    async def between(self, start: int, end: int, limit: int = 10_000) -> AsyncIterator[list[ConsumerRecord]]:
+    async def between(self, start: int, end: int, limit: int = 10_000) -> AsyncIterator[list[Fetched]]:
         """Yield the records from `start` until just before `end`, which must be within the log."""
         self.seek(start)
         while (before := self.position) < end:
             async with self._cluster.deadline():
-                records: list[ConsumerRecord] = []
+                records: list[Fetched] = []
                 while self.position == before:
                     records = await self.poll(min(limit, end - before), _RETRY_SECONDS)
             yield [record for record in records if record.offset < end]
@@ -82,9 +82,7 @@ class Reader:
         wanted = [(topic, [(partition, self._next_fetch, self._size)])]
         answer = await self._ask(FetchRequest(round(1000 * seconds), 1, self._size, _COMMITTED, wanted))
         self.end = answer[3]
-        self._fetched, self._next_fetch = committed_records(
-            self._place, answer[-1], answer[5], self._next_fetch
-        )
+        self._fetched, self._next_fetch = committed_records(answer[-1], answer[5], self._next_fetch)
 
     async def _offset(self, which: int, isolation: int) -> int:
         topic, partition = self._place

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -43,35 +43,39 @@ async def send(
     receipts, now = [], time.time_ns() // 10**6
     accumulator, transactional = producer._message_accumulator, bool(producer._txn_manager.transactional_id)
 
-    def begin() -> BatchBuilder:
-        return BatchBuilder(most, accumulator._compression_type, is_transactional=transactional)
+    async def queue(batch: BatchBuilder, count: int) -> None:
+        batch._relative_offset, size = count, batch.size()
+        written = await producer.send_batch(batch, topic, partition=partition)
+        receipts.append(Receipt(topic, count, size, written))
 
-    async def queue(batch: BatchBuilder) -> None:
-        count, size = batch.record_count(), batch.size()
-        receipts.append(
-            Receipt(topic, count, size, await producer.send_batch(batch, topic, partition=partition))
-        )
+    def begin() -> tuple[BatchBuilder, Any]:
+        batch = BatchBuilder(most, accumulator._compression_type, is_transactional=transactional)
+        return batch, batch._builder.append  # the compiled one, which costs half as much
 
-    batch = begin()
+    (batch, append), count = begin(), 0
     for key, value, headers in records:
-        while batch.append(timestamp=now, key=key, value=value, headers=headers) is None:
-            await queue(batch)
-            batch = begin()
-    if batch.record_count():
-        await queue(batch)
+        while append(count, now, key, value, headers or []) is None:
+            await queue(batch, count)
+            (batch, append), count = begin(), 0
+        count += 1
+    if count:
+        await queue(batch, count)
     return receipts
 
 
 async def send_keyed(
-    producer: AIOKafkaProducer, topic: str, records: Mapping[bytes, Sequence[Record]], most: int = BATCH_BYTES
+    producer: AIOKafkaProducer, topic: str, records: Sequence[Record], most: int = BATCH_BYTES
 ) -> list[Receipt]:
-    """Queue each key's records, in order, for that key's partition."""
+    """Queue the records, in order, for the partitions of their keys."""
     if not records:
         return []
     partitions = len(await producer.partitions_for(topic))
-    by_partition: dict[int, list[Record]] = {}
-    for key, own in records.items():
-        by_partition.setdefault(partition_of(key, partitions), []).extend(own)
+    routes = {key: partition_of(key, partitions) for key in {record[0] for record in records}}
+    by_partition: dict[int, list[Record]] = {partition: [] for partition in routes.values()}
+    if len(by_partition) == 1:  # as when the input is partitioned like the output
+        return await send(producer, topic, next(iter(by_partition)), records, most)
+    for record in records:
+        by_partition[routes[record[0]]].append(record)
     receipts = []
     for partition, own in by_partition.items():
         receipts += await send(producer, topic, partition, own, most)

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import time
 from collections import Counter as Tally
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
+import msgspec
 import numpy as np
 from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector, disable_created_metrics
 from prometheus_client.core import GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.utils import floatToGoString
 
 from streamfilter.config.service import ServiceSettings
-from streamfilter.engine.results import Result
 from streamfilter.engine.summary import MOST_DRIFT
 from streamfilter.messages import Estimate
 from streamfilter.models.base import Health
 from streamfilter.service import logs
+from streamfilter.service.batch import Rejection
 from streamfilter.service.operations.endpoints import Report
 from streamfilter.service.recovery.checkpoint import JOURNAL
 from streamfilter.service.recovery.saving import Save
@@ -31,13 +32,14 @@ _REJECT_LOG_SECONDS = 60.0
 class PartitionStatus:
     """How one partition is doing. The thread that serves /metrics reads it."""
 
-    def __init__(self) -> None:
+    def __init__(self, partition: int) -> None:
+        self.partition = partition
         self.shard: Shard | None = None
         self.progressed_at = time.monotonic()
         self.lag: int | None = None
         self.resident = self.stored = 0  # symbols, between transactions
         self.health: dict[tuple[str, str], Health] = {}  # by symbol and model
-        self.shown: dict[str, Estimate] = {}
+        self.shown: dict[str, bytes] = {}  # symbols' last messages, which only a scrape decodes
 
     @property
     def serving(self) -> bool:
@@ -136,7 +138,7 @@ class Metrics:
 
     def watch(self, partition: int) -> PartitionStatus:
         """Return the status of a partition that has just been assigned."""
-        self._partitions[partition] = PartitionStatus()
+        self._partitions[partition] = PartitionStatus(partition)
         return self._partitions[partition]
 
     def unwatch(self, partition: int) -> None:
@@ -148,50 +150,59 @@ class Metrics:
         for model, count in symbols.items():
             self._resets.labels(model).inc(count)
 
-    def committed(self, status: PartitionStatus, answers: Answers, saves: Mapping[str, Save]) -> None:
+    def committed(self, status: PartitionStatus, answers: Sequence[Answers], saves: Collection[Save]) -> None:
         """Count a transaction."""
         self._transactions.inc()
-        for save in saves.values():
+        for save in saves:
             (self._journals if save.version.slot == JOURNAL else self._snapshots).inc()
             self._snapshot_bytes.inc(save.size)
-        if not (records := answers.batch.records):
-            return
-        self._trades.inc(sum(map(len, answers.estimates.values())))
-        self._count_rejections(answers)
-        for kind, count in answers.batch.events.items():
+        events: Tally[str] = Tally()
+        for each in answers:
+            if each.batch.events:
+                events.update(each.batch.events)
+        for kind, count in events.items():
             self._other_events.labels(kind).inc(count)
-        for result in answers.results:
-            self._count_models(status, result)
+        self._count_rejections(status, [rejection for each in answers for rejection in each.rejections])
+        self._count_models(status, answers)
         room = self._service.max_symbol_metrics - sum(len(each.shown) for each in self._partitions.values())
-        for estimate in answers.last:
-            if estimate.symbol in status.shown or (room := room - 1) >= 0:
-                status.shown[estimate.symbol] = estimate
+        for symbol, message in (last for each in answers for last in each.last.items()):
+            if symbol in status.shown or (room := room - 1) >= 0:
+                status.shown[symbol] = message
+        self._count_latencies(answers)
+        self._trades.inc(sum(each.trades for each in answers))
+
+    def _count_latencies(self, answers: Sequence[Answers]) -> None:
         # A histogram that takes one observation at a time would cost as much as a small model.
-        waits = (time.time() - np.array([record.timestamp for record in records]) / 1000).clip(0)
-        self._latencies += np.bincount(
-            np.searchsorted(_LATENCY_BOUNDS, waits), minlength=len(_LATENCY_BOUNDS)
-        )
+        stamps = np.array([record.timestamp or 0 for each in answers for record in each.batch.records])
+        ends = [each.published_at or time.time() for each in answers]
+        waits = np.repeat(ends, np.array([len(each.batch.records) for each in answers], int)) - stamps / 1000
+        waits = waits[stamps > 0].clip(0)
+        buckets = np.searchsorted(_LATENCY_BOUNDS, waits)
+        self._latencies += np.bincount(buckets, minlength=len(_LATENCY_BOUNDS))
         self._latency_sum += float(waits.sum())
 
-    def _count_rejections(self, answers: Answers) -> None:
-        for reason, count in Tally(each.reason for each in answers.rejections).items():
+    def _count_rejections(self, status: PartitionStatus, rejections: Sequence[Rejection]) -> None:
+        for reason, count in Tally(each.reason for each in rejections).items():
             self._rejects.labels(reason).inc(count)
             if time.monotonic() - self._logged_at.get(reason, -np.inf) > _REJECT_LOG_SECONDS:
                 self._logged_at[reason] = time.monotonic()
-                record, _, detail, *_ = next(each for each in answers.rejections if each.reason == reason)
-                place = {"partition": record.partition, "offset": record.offset}
+                record, _, detail, *_ = next(each for each in rejections if each.reason == reason)
+                place = {"partition": status.partition, "offset": record.offset}
                 logs.warning("rejected", f"A tick was rejected: {detail}", reason=reason, **place)
 
-    def _count_models(self, status: PartitionStatus, result: Result) -> None:
-        for model, seconds in result.model_seconds.items():
+    def _count_models(self, status: PartitionStatus, answers: Sequence[Answers]) -> None:
+        spent: dict[str, float] = {}
+        for each in answers:
+            for model, seconds in (item for timed in each.model_seconds for item in timed.items()):
+                spent[model] = spent.get(model, 0) + seconds
+            for fault in each.faults:
+                self._faults.labels(fault.model).inc()
+                logs.error("model_fault", "A model failed and will start afresh", **fault._asdict())
+            for symbol, models in each.health.items():
+                for model, health in models.items():
+                    self._count_health(status, symbol, model, health)
+        for model, seconds in spent.items():
             self._model_seconds.labels(model).inc(seconds)
-        for fault in result.faults:
-            self._faults.labels(fault.model).inc()
-            logs.error("model_fault", "A model failed and will start afresh", **fault._asdict())
-        for run in result.runs:
-            for track in (track for track in run.tracks if track.health):
-                now = track.health[max(track.health)]
-                self._count_health(status, run.symbol, track.name, now)
 
     def _count_health(self, status: PartitionStatus, symbol: str, model: str, now: Health) -> None:
         before = status.health.get((symbol, model), now._replace(drift=0.0))
@@ -237,8 +248,9 @@ class Metrics:
         yield from _partition_gauges(partitions)
         yield from _model_gauges([item for each in partitions.values() for item in list(each.health.items())])
         shown = {symbol: last for each in partitions.values() for symbol, last in list(each.shown.items())}
-        yield from _symbol_gauges(list(shown.values()))
-        yield from _valuation_gauges(list(shown.values()))
+        estimates = [msgspec.json.decode(message, type=Estimate) for message in shown.values()]
+        yield from _symbol_gauges(estimates)
+        yield from _valuation_gauges(estimates)
 
 
 def _gauge(name: str, documentation: str, *labels: str) -> GaugeMetricFamily:

@@ -58,7 +58,7 @@ class Version(Struct, array_like=True, gc=False):
     slot: int = 1
     start: int = 0  # its records' offsets in the state partition
     end: int = 0
-    resume: int | None = None  # the input offset of the first tick that it lacks, if it lacks one
+    resume: int | None = None  # the input offset from which it lacks ticks, if it lacks any
     tally: int | None = None  # at `resume`
     trades: int | None = None
     size: int = 0  # of a compressed snapshot of the symbol
@@ -71,7 +71,7 @@ class Version(Struct, array_like=True, gc=False):
         return self.start == self.end
 
     def lacks(self, mark: Mark) -> None:
-        """Note that the symbol has a tick here, or none before."""
+        """Note that the symbol has ticks from here on, and none before that the version lacks."""
         if self.resume is None:
             self.resume, self.tally = mark
 
@@ -95,6 +95,19 @@ class Checkpoint(Struct):
         """Leave no mention of a symbol."""
         for table in (self.symbols, self.traded, self.kept):
             table.pop(symbol, None)
+
+    def copy(self) -> Checkpoint:
+        """Return one that stays as it is while further ticks are answered.
+
+        It shares the versions, which may yet learn their offsets. They may also learn that they lack a tick
+        beyond `offset`, which is as true for whoever restores from it.
+        """
+        return msgspec.structs.replace(
+            self,
+            symbols={symbol: list(versions) for symbol, versions in self.symbols.items()},
+            traded=dict(self.traded),
+            kept=dict(self.kept),
+        )
 
     def encode(self) -> bytes:
         """Return the bytes."""
@@ -127,7 +140,7 @@ def released_name(symbol: str) -> str:
 
 def pack(name: str, content: bytes, limit: int = 2**20) -> list[Record]:
     """Return the records that store `content` in a topic whose messages have this limit."""
-    chunk = min(CHUNK_BYTES, limit - _BATCH_OVERHEAD)
+    chunk = min(CHUNK_BYTES, max(limit - _BATCH_OVERHEAD, limit // 2))
     packed = memoryview(bytes(cramjam.zstd.compress(content, level=1)))
     starts = range(0, len(packed), chunk)
     count = len(starts).to_bytes(_COUNT_BYTES)

@@ -7,17 +7,18 @@ from functools import partial
 from typing import NamedTuple
 
 import msgspec
-from aiokafka import TopicPartition
+from aiokafka import TopicPartition, errors
 
 from streamfilter.service.kafka.clients import Cluster
 
 
-class Note(msgspec.Struct, frozen=True):
+class Note(msgspec.Struct, frozen=True, omit_defaults=True):
     """Kept outside the state topic, so that a loss there does not pass unseen."""
 
     checkpoint: int  # the offset of the last one
     origin: int | None
     tally: int | None = None  # at the committed offset
+    ahead: int | None = None  # a later offset, before which estimates may have been published already
 
 
 class Committed(NamedTuple):
@@ -41,3 +42,13 @@ async def read_committed(cluster: Cluster, partition: int) -> Committed | None:
     except msgspec.DecodeError:
         note = None
     return Committed(offset, note) if offset >= 0 else None
+
+
+async def has_workers(cluster: Cluster) -> bool:
+    """Whether the group has members."""
+    async with cluster.admin() as admin, cluster.deadline():
+        (response,) = await admin.describe_consumer_groups([cluster.service.group])
+    (group,) = response.to_object()["groups"]
+    if group["error_code"]:
+        raise errors.for_code(group["error_code"])(cluster.service.group)
+    return bool(group["members"])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from itertools import count, takewhile
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from streamfilter.service.recovery.recorded_settings import symbol_digest
 
 # A snapshot is worth writing once it has this few bytes for each tick since the last. A larger number writes
 # more and leaves less to recompute; `python -m benchmarks.service saving` measures both.
-BYTES_PER_TICK = 4096
+BYTES_PER_TICK = 12_288
 _LONGEST_JOURNAL = 2000
 MOST_KEPT = 8  # snapshots of one symbol under earlier settings
 
@@ -66,16 +66,16 @@ class Saver:
         self.unsaved.pop(symbol, None)
         self._journals.pop(symbol, None)
 
-    def learnt(self, ticks: Sequence[Tick], firsts: Mapping[str, Mark], since: float) -> None:
-        """Note ticks that the engine has read. Rejected ones count too: the spike filter remembers them."""
+    def learnt(self, ticks: Sequence[Tick], symbols: Collection[str], start: Mark, since: float) -> None:
+        """Note a batch that the engine has read. Rejected ticks count: the spike filter remembers them."""
         journals = self._journals
-        for tick in ticks:
+        for tick in ticks if journals else ():
             if (journal := journals.get(tick.symbol)) is not None:
                 journal.append(tick)
-        for symbol, first in firsts.items():
+        for symbol in symbols:
             if versions := self._checkpoint.symbols.get(symbol):
                 self.unsaved.setdefault(symbol, since)
-                versions[0].lacks(first)
+                versions[0].lacks(start)
             if len(journals.get(symbol, ())) > _LONGEST_JOURNAL:
                 del journals[symbol]
 
@@ -133,7 +133,7 @@ class Saver:
         return next((each for each in versions if each.slot != JOURNAL), Version())
 
     def written(self, symbol: str, version: Version, now: Mark) -> None:
-        """Enter a version in the checkpoint, once it has its offsets."""
+        """Enter a version in the checkpoint. It gets its offsets when it is stored."""
         checkpoint = self._checkpoint
         snapshots = [each for each in checkpoint.symbols[symbol] if each.slot != JOURNAL]
         for each in snapshots:
