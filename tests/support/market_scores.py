@@ -82,8 +82,11 @@ def against_the_kernel(ticks, found):
     return grown / sum(realised_kernel(ticks, day) for day in days)
 
 
-def _variance_by_trade(ticks):
-    """Return pre-averaged squares for the shortest span that agrees with the kernels, and that span."""
+def _variance_by_trade(ticks, to_the_end=False):
+    """Return pre-averaged squares for the shortest span that agrees with the kernels, and that span.
+
+    A session's last trades have none, unless `to_the_end` has the price rest after them.
+    """
     days = sessions(ticks)
     kernels = sum(realised_kernel(ticks, day) for day in days)
     for span in _SPANS:
@@ -93,6 +96,9 @@ def _variance_by_trade(ticks):
             variances[day][1 : len(averaged) + 1] = averaged**2 / (weights @ weights)
         if np.nansum(variances) <= 1.2 * kernels:
             break
+    for day in days if to_the_end else ():
+        variances[day][1:] = np.convolve(np.diff(ticks["price"][day]), weights)[span - 1 :] ** 2
+        variances[day] /= weights @ weights
     return variances, span
 
 
@@ -127,9 +133,9 @@ class Windows(NamedTuple):
         return ours / theirs
 
 
-def windows(ticks, horizon, without=None):
+def windows(ticks, horizon, without=None, to_the_end=False):
     """`without` is a nanosecond: windows whose variance depends on the next trade after it are left out."""
-    seconds, (by_trade, span) = (ticks["ts"] - ticks["ts"][0]) / 1e9, _variance_by_trade(ticks)
+    seconds, (by_trade, span) = (ticks["ts"] - ticks["ts"][0]) / 1e9, _variance_by_trade(ticks, to_the_end)
     starts = [np.arange(seconds[day][0] + 300, seconds[day][-1] - horizon, 60) for day in sessions(ticks)]
     origins = np.concatenate(starts)
     before, last = np.searchsorted(seconds, [origins, origins + horizon], "right") - 1
@@ -159,12 +165,12 @@ def against_the_ewma(ticks, found, horizon, without=None):
     return scored.loss_over_ewma(found[f"volatility[{horizon}]"][scored.before] ** 2)
 
 
-def with_hindsight(ticks, found, horizon, without=None):
+def with_hindsight(ticks, found, horizon):
     """As `against_the_ewma`, for a cheat that sees everything but the window itself.
 
     It corrects our forecast by the variance that came after the window, with the weights that prove best.
     """
-    scored, shares = windows(ticks, horizon, without), np.nan_to_num(_variance_by_trade(ticks)[0])
+    scored, shares = windows(ticks, horizon), np.nan_to_num(_variance_by_trade(ticks)[0])
     if len(scored.before) < _FEWEST_WINDOWS:
         return np.nan
     clock = np.cumsum(np.diff(ticks["ts"], prepend=ticks["ts"][0]).clip(max=_LONGEST_WAIT * 10**9)) / 1e9

@@ -9,6 +9,7 @@ from streamfilter.engine.simulation import OPENING_TIME
 
 SESSION, TICK = 23_400, 0.01
 EVENT = 12_000  # seconds into the last session
+NEWS_SD = 25.0  # ticks
 
 
 class Market(NamedTuple):
@@ -20,7 +21,8 @@ class Market(NamedTuple):
     volatility: float = 0.5
     margin: float = 1.0  # between the value and either quote, before they are rounded outwards
     persistence: float = 0.7  # of the side
-    jump: float = 0.0
+    jump: float = 0.0  # once, at `EVENT`
+    news: int = 0  # jumps in each session, at random times
     halt: int = 0  # seconds
 
 
@@ -29,6 +31,7 @@ MARKETS = {
         days=1, orders=0.5, prints=5, volatility=0.12, margin=0, persistence=0.9
     ),
     "thin": Market(days=30, orders=1 / 60, volatility=0.25, margin=3, persistence=0.6),
+    "ten jumps a day": Market(days=3, news=10),
     "jump": Market(jump=100),
     "halt": Market(jump=40, halt=1800),
 }
@@ -43,6 +46,7 @@ def trade(market, seed=0):
         mood = lfilter([np.sqrt(1 - 0.9993**2)], [1, -0.9993], generator.normal(size=2 * SESSION))[SESSION:]
         pace = day_shape * np.exp(0.35 * mood)
         steps = market.volatility * pace * generator.normal(size=SESSION)
+        steps[generator.integers(SESSION, size=market.news)] += generator.normal(0, NEWS_SD, market.news)
         orders = generator.poisson(market.orders * pace)
         if day == market.days - 1:
             steps[EVENT] += market.jump

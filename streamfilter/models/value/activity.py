@@ -19,7 +19,7 @@ import math
 import numpy as np
 
 from streamfilter.models.value.records import Fields, Records, Struct, record_type
-from streamfilter.numerics.compile import inline, subroutine
+from streamfilter.numerics.compile import Floats, inline, subroutine
 
 MEASURES = ("trades", "distance", "quick_variance", "variance")
 HALF_LIVES = (10.0, 60.0, 360.0, 2400.0, 20_000.0)  # seconds
@@ -77,9 +77,15 @@ def new_activity() -> Records:
 
 
 @inline
+def in_lull(features: Floats) -> bool:
+    """Whether the rate of trades has collapsed."""
+    return bool(features[_FIRST_LULL] < 0)
+
+
+@inline
 def counted_wait(activity: Struct, wait: float) -> float:
     """Return the seconds of trading in a wait."""
-    if activity.features[_FIRST_LULL] < 0:
+    if in_lull(activity.features):
         return wait
     return float(min(wait, max(_LONGEST_WAIT, _LONGEST_IN_WAITS * activity.recent_wait)))
 

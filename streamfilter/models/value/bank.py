@@ -67,16 +67,16 @@ def new_bank() -> Records:
 
 
 @inline
-def half_spread(bank: Struct, cell: int) -> float:
+def half_spread(cell: int, typical_move: float) -> float:
     """In ticks."""
-    return float(max(0.5, HALF_SPREAD[cell] * bank.typical_move))
+    return float(max(0.5, HALF_SPREAD[cell] * typical_move))
 
 
 @inline
 def step_scale(bank: Struct, cell: int, relative_gap: float) -> float:
-    """In ticks, for a move that took this multiple of the mean time."""
+    """In typical moves, for a move that took this multiple of the mean time."""
     stretch = TRADE_CLOCK[cell] + (1 - TRADE_CLOCK[cell]) * relative_gap
-    return float(bank.scale[cell] * bank.typical_move * math.sqrt(stretch))
+    return float(bank.scale[cell] * math.sqrt(stretch))
 
 
 @inline
@@ -128,12 +128,14 @@ def observe_move(bank: Struct, move: float, burst: bool) -> float:
 @subroutine
 def _filter_sides(bank: Struct, move: float, gap: float, burst: float) -> None:
     """Write each cell's chance of the move, and update its side and its scale."""
-    rate = max(1 / (bank.moves + 4), _SCALE_RATE)
+    # A loop that reads one of the bank's numbers while it writes the bank's arrays may not be vectorised.
+    rate, typical_move = max(1 / (bank.moves + 4), _SCALE_RATE), bank.typical_move
     for cell in range(CELLS):
-        stay, ask, precision = stay_chance(cell, burst), bank.at_ask[cell], 1 / step_scale(bank, cell, gap)
+        stay, ask = stay_chance(cell, burst), bank.at_ask[cell]
+        precision = 1 / (step_scale(bank, cell, gap) * typical_move)
         # The mean of a move that ends at the ask, from the ask and from the bid. The bid mirrors them.
-        walk = IMPACT[cell] * bank.typical_move
-        cross = walk + 2 * half_spread(bank, cell)
+        walk = IMPACT[cell] * typical_move
+        cross = walk + 2 * half_spread(cell, typical_move)
         ask_ask, ask_ask_slope = _rounds_to(move - walk, precision)
         bid_ask, bid_ask_slope = _rounds_to(move - cross, precision)
         bid_bid, bid_bid_slope = _rounds_to(move + walk, precision)
@@ -157,10 +159,10 @@ def _filter_sides(bank: Struct, move: float, gap: float, burst: float) -> None:
 @subroutine
 def _weigh_cells(bank: Struct) -> float:
     """Apply Bayes's rule, and return the log of the cells' mean chance."""
-    chance = 0.0
+    chance, kept = 0.0, bank.kept
     for cell in range(CELLS):
         chance += bank.weights[cell] * bank.chances[cell]
-        bank.log_weights[cell] = bank.kept * bank.log_weights[cell] + log(f32(bank.chances[cell]))
+        bank.log_weights[cell] = kept * bank.log_weights[cell] + log(f32(bank.chances[cell]))
     likeliest, highest, total = 0, -math.inf, 0.0
     for cell in range(CELLS):
         if bank.log_weights[cell] > highest:
@@ -185,7 +187,7 @@ def locate_middle(bank: Struct) -> tuple[float, float]:
     mean = square = 0.0
     for cell in range(CELLS):
         step = bank.scale[cell] * bank.typical_move
-        distance = half_spread(bank, cell) + IMPACT[cell] * bank.typical_move
+        distance = half_spread(cell, bank.typical_move) + IMPACT[cell] * bank.typical_move
         in_spread = 1.0 if IMPACT[cell] else TRADE_CLOCK[cell]
         mean += bank.weights[cell] * distance * (1 - 2 * bank.at_ask[cell])
         square += bank.weights[cell] * (distance * distance + in_spread * step * step)

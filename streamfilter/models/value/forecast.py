@@ -23,9 +23,10 @@ def forecast(bank: Struct, counts: Struct, outlook: Floats, edges: Floats, chanc
 
     cell, middle = bank.likeliest, len(edges)
     stay, ask = stay_chance(cell, burst / moving), bank.at_ask[cell]
-    precision = 1 / step_scale(bank, cell, relative_gap(bank, bank.since_move + wait / moving))
+    gap = relative_gap(bank, bank.since_move + wait / moving)
+    precision = 1 / (step_scale(bank, cell, gap) * bank.typical_move)
     walk = IMPACT[cell] * bank.typical_move
-    cross = walk + 2 * half_spread(bank, cell)
+    cross = walk + 2 * half_spread(cell, bank.typical_move)
     # Each way to move up by its mean, with its chance and that of its mirror image.
     ways = ((walk, stay * ask, stay * (1 - ask)), (cross, (1 - stay) * (1 - ask), (1 - stay) * ask))
     total = 0.0

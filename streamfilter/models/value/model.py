@@ -15,7 +15,7 @@ from streamfilter.models.given import WAIT
 from streamfilter.models.valuation import FIRST_VOLATILITY
 from streamfilter.models.value import activity, bank, quotes, realised, repeats, volatility
 from streamfilter.models.value.records import Records, StoredRecord
-from streamfilter.models.value.recursion import filter_value, follow_variance
+from streamfilter.models.value.recursion import FILTER, take_trades
 from streamfilter.state.layout import TABLE, Field, Layout, Lengths, Scalar, State, describe
 from streamfilter.state.stateful import Part
 from streamfilter.tape.trades import Trades
@@ -23,6 +23,7 @@ from streamfilter.tape.trades import Trades
 _CELLS = np.array([bank.HALF_SPREAD, bank.PERSISTENCE, bank.IMPACT, bank.TRADE_CLOCK, bank.FADING])
 # A cell stands for the values up to halfway to the next, which is taken as two sds.
 _RESOLUTIONS = np.array([np.diff(values).mean() / 4 for values in bank.GRID.values()])
+_MOMENTS = np.array([_CELLS, _CELLS**2 + _RESOLUTIONS[:, None] ** 2])
 
 
 class ValueModel(Model):
@@ -34,22 +35,23 @@ class ValueModel(Model):
     gives_valuation = True
 
     def __init__(self, context: Context) -> None:
-        self._kept, self._edges = math.exp(-1 / context.memory), np.array(context.bins, dtype=float)
-        self._bank, self._repeats, self._book = (
-            bank.new_bank(),
-            np.zeros(1, repeats.REPEATS),
-            quotes.new_book(),
-        )
-        self._realised, self._activity = realised.new_realised(), activity.new_activity()
+        self._filter = parts = np.zeros(1, FILTER)
+        parts["bank"], parts["book"] = bank.new_bank(), quotes.new_book()
+        parts["realised"], parts["activity"] = realised.new_realised(), activity.new_activity()
+        parts["kept"] = math.exp(-1 / context.memory)
         self._forecasters = volatility.new_forecasters(context.horizons)
+        self._edges = np.array(context.bins, dtype=float)
+        self._outcomes, self._columns = context.outcomes, FIRST_VOLATILITY + len(context.horizons)
+        self._weights = parts["bank"]["weights"][0]
+        self._counts = [parts["repeats"][name][0].reshape(-1) for name in ("repeats", "trades")]
         self.tick_size = 0.0  # until the first trade
         self._layout: Layout = {
             "tick_size": Scalar(float, 0),
-            "bank": Part(StoredRecord(self._bank, bank.FIELDS)),
-            "repeats": Part(StoredRecord(self._repeats, repeats.FIELDS)),
-            "quotes": Part(StoredRecord(self._book, quotes.FIELDS)),
-            "realised": Part(StoredRecord(self._realised, realised.FIELDS)),
-            "activity": Part(StoredRecord(self._activity, activity.FIELDS)),
+            "bank": Part(StoredRecord(parts["bank"], bank.FIELDS)),
+            "repeats": Part(StoredRecord(parts["repeats"], repeats.FIELDS)),
+            "quotes": Part(StoredRecord(parts["book"], quotes.FIELDS)),
+            "realised": Part(StoredRecord(parts["realised"], realised.FIELDS)),
+            "activity": Part(StoredRecord(parts["activity"], activity.FIELDS)),
             "forecasters": _ByHorizon(self._forecasters, context.horizons),
         }
 
@@ -60,35 +62,46 @@ class ValueModel(Model):
         """Learn from the trades, forecasting after each."""
         if trades.tick_size != self.tick_size:
             self._take_tick_size(trades.tick_size)
-        count, steps = len(trades), (trades.change, trades.duration, trades.opens_session)
-        log_predictive, forecasts = np.empty(count), np.empty((count, 2 * len(self._edges) + 1))
-        states, typical_moves = np.empty((count, 1, 2)), np.empty(count)
-        valuation = np.empty((count, FIRST_VOLATILITY + len(self._forecasters)))
-        filter_value(
-            *(self._bank, self._repeats, self._book, self._kept, self._edges, self.tick_size),
-            *(trades.level, *steps, trades.outlook, trades.quotes),
-            *(log_predictive, forecasts, states, valuation, typical_moves),
+        count = len(trades.level)
+        log_predictive, forecasts = np.empty(count), np.empty((count, self._outcomes))
+        states, valuation = np.empty((count, 1, 2)), np.empty((count, self._columns))
+        take_trades(
+            self._filter,
+            self._forecasters,
+            self._edges,
+            self.tick_size,
+            trades.level,
+            trades.change,
+            trades.duration,
+            trades.opens_session,
+            trades.time_of_day,
+            trades.outlook,
+            trades.quotes,
+            log_predictive,
+            forecasts,
+            states,
+            valuation,
         )
-        parts = (self._realised, self._activity, self._forecasters)
-        follow_variance(*parts, self.tick_size, *steps, trades.time_of_day, typical_moves, valuation)
         return Update(log_predictive, forecasts, states, valuation=valuation)
 
     def _take_tick_size(self, tick_size: float) -> None:
         if self.tick_size:
-            ratio = self.tick_size / tick_size
-            self._bank["typical_move"] = np.maximum(self._bank["typical_move"] * ratio, 1.0)
-            realised.regrid(self._realised, ratio)
+            ratio, typical_move = self.tick_size / tick_size, self._filter["bank"]["typical_move"]
+            typical_move[:] = np.maximum(typical_move * ratio, 1.0)
+            realised.regrid(self._filter["realised"], ratio)
         self.tick_size = tick_size
 
     def parameters(self) -> dict[str, Posterior]:
         """Return the posterior of the grid's parameters, and of the share of trades that repeat a price."""
-        weights = self._bank["weights"][0]
-        means = (_CELLS * weights).sum(axis=1)
-        sds = np.sqrt(((_CELLS - means[:, None]) ** 2 * weights).sum(axis=1) + _RESOLUTIONS**2)
-        trades = float(self._repeats["trades"].sum()) + 1
-        share = (float(self._repeats["repeats"].sum()) + 0.5) / trades
-        found = dict(zip(bank.GRID, map(Posterior, means.tolist(), sds.tolist()), strict=True))
-        return found | {"repeat": Posterior(share, math.sqrt(share * (1 - share) / (trades + 1)))}
+        means, squares = (_MOMENTS @ self._weights).tolist()
+        found = {
+            name: Posterior(mean, math.sqrt(square - mean * mean))
+            for name, mean, square in zip(bank.GRID, means, squares, strict=True)
+        }
+        repeated, trades = (sum(counts.tolist()) for counts in self._counts)
+        share = (repeated + 0.5) / (trades + 1)
+        found["repeat"] = Posterior(share, math.sqrt(share * (1 - share) / (trades + 2)))
+        return found
 
 
 class _ByHorizon(Field):

@@ -1,10 +1,11 @@
 """The forecast of the value's variance over one horizon.
 
-    variance = horizon × usual pace × slowest rate × exp(coefficients · features) × time of day's factor
+    baseline = horizon × usual pace × slowest rate
+    variance = baseline × (exp(coefficients · features) × time of day's factor + allowance for jumps)
 
 A subscriber may read the last message at any moment. So *windows* open at even steps of the clock, each with
 the features of the trade before. Once a window's variance is known, a gamma regression learns from it by
-Laplace's approximation, and so does the pattern of the day.
+Laplace's approximation, and so do the pattern of the day and the allowance. A lull has no allowance.
 """
 
 from __future__ import annotations
@@ -14,9 +15,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from streamfilter.models.value import daily
-from streamfilter.models.value.activity import FEATURE_COUNT, FEATURES, HALF_LIVES, usual_pace
+from streamfilter.models.value import daily, jumps
+from streamfilter.models.value.activity import FEATURE_COUNT, FEATURES, HALF_LIVES, in_lull, usual_pace
 from streamfilter.models.value.daily import SLOTS, add_window, daily_effect, slot_of
+from streamfilter.models.value.jumps import count_jumps, jump_share
 from streamfilter.models.value.records import Fields, Records, Struct, record_type
 from streamfilter.numerics.compile import Floats, inline, subroutine
 
@@ -49,6 +51,7 @@ FIELDS: Fields = {
     "dispersion": float,  # the variance of a window's variance over its forecast
     "windows_seen": float,
     **daily.FIELDS,
+    **jumps.FIELDS,
     "oldest": range(_QUEUE),
     "waiting": range(_QUEUE + 1),
     "first_trade": _PER_WINDOW,
@@ -96,9 +99,10 @@ def volatility(forecaster: Struct, activity: Struct) -> float:
     """Return the sd of the value's change over the horizon, or NaN."""
     if not activity.variance_rate > 0:
         return math.nan
-    variance = _baseline(forecaster, activity) * _regression(forecaster, activity.features)
     slot = slot_of(activity.time_of_day, forecaster.horizon)
-    return math.sqrt(variance * math.exp(daily_effect(forecaster, slot)))
+    ordinary = _regression(forecaster, activity.features) * math.exp(daily_effect(forecaster, slot))
+    allowance = 0.0 if in_lull(activity.features) else jump_share(forecaster)
+    return math.sqrt(_baseline(forecaster, activity) * (ordinary + allowance))
 
 
 @subroutine
@@ -160,12 +164,15 @@ def _learn(forecaster: Struct, window: int) -> None:
     features, weight = forecaster.features[window], forecaster.weight[window]
     slot = int(forecaster.slot[window]) % (SLOTS + 1)
     factor = math.exp(daily_effect(forecaster, slot))
-    expected = forecaster.baseline[window] * _regression(forecaster, features)
+    correction = _regression(forecaster, features)
+    expected = forecaster.baseline[window] * correction
     ratio = forecaster.variance[window] / expected if expected > 0 else 1.0
     # Where trades are rare, one window has the variance of many, and that is no jump.
     rarity = max(forecaster.rarity[window], 0.0)
     largest = 1 + _LARGEST_SURPRISE * max(math.sqrt(forecaster.dispersion), rarity)
     add_window(forecaster, slot, min(ratio, largest * max(factor, 1.0)), weight)
+    if not in_lull(features):
+        count_jumps(forecaster, weight * forecaster.horizon, correction * max(ratio - largest * factor, 0.0))
     ratio = min(ratio / factor, largest)
 
     seen = weight / max(rarity, 1.0)  # so that the dispersion is an average over many trades

@@ -54,6 +54,25 @@ def test_it_beats_an_ewma_and_agrees_with_the_realised_kernel(name):
         assert scores.against_the_ewma(ticks, found, horizon, event_time(market) if market.jump else None) < 1
 
 
+def with_jumps(rows, cents):
+    """Return the forecast variance over a minute, in cents squared, of a walk whose own is 240."""
+    ticks, jumps = walk(60_000, 2, 0), np.zeros(60_000)
+    jumps[rows] = cents
+    found = scores.estimates(ticks | {"price": (ticks["price"] + np.cumsum(jumps) / 100).round(2)})
+    return (100 * found["volatility[60]"]) ** 2
+
+
+def test_jumps_that_recur_are_allowed_for():
+    rows = np.arange(0, 60_000, 4000) + np.random.default_rng(2).integers(4000, size=15)
+    forecasts = with_jumps(rows, 220 * (-1) ** np.arange(15))[40_000:]
+    # They add three times the walk's variance. The prior of a session's length still holds back a third.
+    assert 0.6 < np.median(forecasts) / (240 + 60 * 220**2 / 4000) < 1.1
+
+
+def test_one_jump_is_not_expected_to_recur():
+    assert np.median(with_jumps(10_000, 2000)[30_000:]) == pytest.approx(240, rel=0.3)
+
+
 def rises_before_the_burst(bursts):
     """Return each day's factor on the forecast as its horizon reaches a burst of so many times the sd."""
     seconds = np.arange(BURST.start - 3600, BURST.stop + 1800, 2)
