@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from numba.core import caching, config
+from numba.core.runtime import rtsys
 
 _PACKAGE = Path(__file__).parent.parent
 # Only at the top level: a name that a function imports for itself cannot be a kernel's global.
@@ -103,6 +104,12 @@ class _Files(caching.CompileResultCacheImpl):  # type: ignore[misc]
 
 class _Cache(caching.FunctionCache):  # type: ignore[misc]
     _impl_class = _Files
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        # Numba's own first imports all that compiling needs, which takes longer than loading every kernel.
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
 
 
 def keep_compiled(dispatcher: Any) -> Any:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
 from streamfilter.numerics.cache import keep_compiled
+from streamfilter.numerics.linking import Kernel, Subroutine
 
 Floats = NDArray[np.float64]
 Singles = NDArray[np.float32]
@@ -24,37 +25,31 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 
-_COMMON = {"nogil": True, "error_model": "numpy"}
 _FAST = {"contract", "reassoc", "nsz"}
-_INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy", "_nrt": False}
+_INLINED = {"error_model": "numpy", "_nrt": False, "forceinline": True}
 
 
 def exact_kernel(function: Function) -> Function:
-    """Compile a function that Python calls, with strict IEEE arithmetic. It may allocate."""
-    return cast(Function, keep_compiled(numba.njit(**_COMMON)(function)))
+    """Compile a function with strict IEEE arithmetic. It may allocate."""
+    return cast(Function, keep_compiled(Kernel(function, error_model="numpy", fastmath=False)))
 
 
 def kernel(function: Function) -> Function:
-    """Compile a vectorised function that Python calls.
+    """Compile a vectorised function.
 
     It cannot allocate or copy slices: counting references to arrays would cost as much as the arithmetic.
-    No other kernel may call it; see `subroutine`.
     """
-    return cast(Function, keep_compiled(numba.njit(**_COMMON, fastmath=_FAST, _nrt=False)(function)))
+    return cast(Function, keep_compiled(Kernel(function, error_model="numpy", fastmath=_FAST, _nrt=False)))
 
 
 def subroutine(function: Function) -> Function:
-    """Compile a loop that only kernels call.
-
-    It is always inlined. A call could bind to a differently optimised copy, depending on what had been
-    compiled and what loaded from the cache, and the last digits of a sum would differ between the two.
-    """
-    return cast(Function, numba.njit(**_INTERNAL, fastmath=_FAST, forceinline=True)(function))
+    """Compile a vectorised loop into each kernel that calls it. Python cannot."""
+    return cast(Function, Subroutine(function, **_INLINED, fastmath=_FAST))
 
 
 def inline(function: Function) -> Function:
     """Compile a small function into each of its callers, whose loops then still vectorise."""
-    return cast(Function, numba.njit(**_INTERNAL, fastmath={"contract"}, forceinline=True)(function))
+    return cast(Function, Subroutine(function, **_INLINED, fastmath={"contract"}))
 
 
 def template(function: Function) -> Function:
@@ -63,8 +58,8 @@ def template(function: Function) -> Function:
 
 
 @cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
+def _blas_libraries() -> list[Any]:
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
 def single_threaded(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
@@ -72,7 +67,14 @@ def single_threaded(function: Callable[Arguments, Value]) -> Callable[Arguments,
 
     @wraps(function)
     def limited(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Value:
-        with _thread_pools().limit(limits=1, user_api="blas"):
+        # The controller's own `limit` takes longer than most of the work.
+        threaded = [(each, count) for each in _blas_libraries() if (count := each.get_num_threads()) != 1]
+        for library, _ in threaded:
+            library.set_num_threads(1)
+        try:
             return function(*args, **kwargs)
+        finally:
+            for library, count in threaded:
+                library.set_num_threads(count)
 
     return limited

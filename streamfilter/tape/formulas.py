@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import numba
+from streamfilter.numerics.linking import Subroutine
 
 
 class Trade(NamedTuple):
@@ -50,8 +50,7 @@ class Tally(NamedTuple):
 
 
 def _exact_inline(function: Callable[..., Any]) -> Any:
-    unwrapped = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(**unwrapped, error_model="numpy", forceinline=True)(function)
+    return Subroutine(function, error_model="numpy", fastmath=False, forceinline=True)
 
 
 def compile_formulas(entries: Mapping[str, Series | Tally]) -> Callable[[Trade, Any], None]:
