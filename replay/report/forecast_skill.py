@@ -14,7 +14,7 @@ import math
 
 import numpy as np
 
-from streamfilter.engine.scoreboard import Sheet
+from streamfilter.engine.sheet import Sheet
 from streamfilter.numerics.compile import Flags, Floats, Integers, exact_kernel
 
 CALIBRATION_BINS = 20

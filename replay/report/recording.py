@@ -12,8 +12,8 @@ import numpy as np
 from replay.report.forecast_skill import ForecastSkill
 from replay.report.thinning import RunningSums, Thinned
 from replay.report.volatility_windows import VolatilityWindows
-from streamfilter.engine.results import EstimateRun, ModelTrack
-from streamfilter.engine.scoreboard import Sheet
+from streamfilter.engine.results import EstimateRun
+from streamfilter.engine.sheet import ModelTrack, Sheet
 from streamfilter.models.base import ModelSettings
 from streamfilter.models.fm import FmSettings
 from streamfilter.models.osv import OsvSettings

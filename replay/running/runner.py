@@ -14,7 +14,7 @@ from replay.report.recording import Recording
 from replay.running.columns import Columns, expected_columns, gather_columns
 from streamfilter.config.settings import Settings
 from streamfilter.engine.engine import Engine, Restored
-from streamfilter.engine.results import EstimateRun, Fault, Reject, Result
+from streamfilter.engine.results import EstimateRun, Fault, Reject
 from streamfilter.messages import Posterior
 from streamfilter.models.fm.model import FmModel
 from streamfilter.numerics.compile import Integers
@@ -60,7 +60,7 @@ class Runner:
     """Runs the symbols that it is sent."""
 
     def __init__(self, settings: Settings, wanted: Wanted) -> None:
-        self._engine = Engine(settings)
+        self._engine = Engine(settings, keeps_trades=bool(wanted.recordings))
         self._wanted = wanted
         self._recordings: dict[str, Recording] = {}
 
@@ -72,7 +72,7 @@ class Runner:
         if runs and (wanted.lines or wanted.columns):
             answer.positions = positions[np.concatenate([run.positions for run in runs])]
         if wanted.lines:
-            answer.lines = [line for run in runs for line in Result([run]).json_lines().splitlines(True)]
+            answer.lines = [line for run in runs for line in run.lines()]
         if wanted.columns:
             answer.columns = gather_columns([run.columns() for run in runs])
         if wanted.recordings:

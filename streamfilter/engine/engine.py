@@ -6,23 +6,19 @@ symbols, or a snapshot and restore on the way.
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from streamfilter.config.loading import load_settings
 from streamfilter.config.settings import Settings
 from streamfilter.engine.member import Member
-from streamfilter.engine.model_set import Timer
-from streamfilter.engine.results import Reject, Result
+from streamfilter.engine.results import Reject, Result, Timer
 from streamfilter.engine.summary import summarise
 from streamfilter.engine.symbol import SYMBOL_LAYOUT, SymbolEngine
 from streamfilter.errors import DamagedSnapshotError
 from streamfilter.messages import MAX_SYMBOL_LENGTH, Tick
 from streamfilter.models.base import Health, Model
-from streamfilter.numerics.compile import Integers
 from streamfilter.state.layout import read_fields
 from streamfilter.state.snapshot import decode_symbol, encode_state
 from streamfilter.ticks import TickBatch
@@ -40,15 +36,23 @@ class Engine:
     """Runs the configured models on any number of symbols.
 
     With a `timer` such as `time.perf_counter`, each result says how long each model took. Beyond
-    `max_symbols`, the ticks of further symbols are rejected. Use an engine from one thread at a time.
+    `max_symbols`, the ticks of further symbols are rejected. With `keeps_trades`, every run of a result
+    has the trades as the models saw them, and short batches are slower. Use an engine from one thread at
+    a time.
     """
 
     def __init__(
-        self, settings: Settings | None = None, *, timer: Timer | None = None, max_symbols: int | None = None
+        self,
+        settings: Settings | None = None,
+        *,
+        timer: Timer | None = None,
+        max_symbols: int | None = None,
+        keeps_trades: bool = False,
     ) -> None:
         self.settings = settings or load_settings()
         self._timer, self._max_symbols = timer, max_symbols
         self._symbols: dict[str, SymbolEngine] = {}
+        self._keeps_trades = keeps_trades
         self._read = 0
         self._rejected: Counter[str] = Counter()
 
@@ -66,34 +70,33 @@ class Engine:
 
     def process(self, ticks: TickBatch | Sequence[Tick] | Mapping[str, Any]) -> Result:
         """Learn from the next ticks: a list of `Tick`, or columns such as a data frame's."""
-        if isinstance(ticks, Sequence):
-            ticks = TickBatch.from_ticks(ticks)
-        elif not isinstance(ticks, TickBatch):
-            ticks = TickBatch.from_columns(ticks)
+        if not isinstance(ticks, TickBatch):
+            ticks = (
+                TickBatch.from_ticks(ticks) if isinstance(ticks, Sequence) else TickBatch.from_columns(ticks)
+            )
         result = Result()
-        self._process(ticks, np.arange(len(ticks)), result)
+        self._process(ticks, 0, len(ticks), result)
         result.rejects.sort()
         self._read += len(ticks)
         for reject in result.rejects:
             self._rejected[reject.reason] += 1
         return result
 
-    def _process(self, batch: TickBatch, positions: Integers, result: Result) -> None:
-        groups = list(_by_symbol(batch, positions))
+    def _process(self, batch: TickBatch, start: int, stop: int, result: Result) -> None:
+        groups = _by_symbol(batch, start, stop)
         room = len(groups) if self._max_symbols is None else self._max_symbols - len(self._symbols)
-        if 0 < room < sum(symbol not in self._symbols for symbol, _ in groups):
+        if 0 < room < len(groups) and room < len(groups.keys() - self._symbols.keys()):
             # The last places go to the first trades accepted, however the ticks are batched.
-            for half in np.array_split(positions, 2):
-                self._process(batch, half, result)
+            self._process(batch, start, (start + stop) // 2, result)
+            self._process(batch, (start + stop) // 2, stop, result)
             return
-        for symbol, rows in groups:
+        for symbol, places in groups.items():
             engine = self._symbols.get(symbol)
             if engine is None and (refusal := self._refusal(symbol, room)):
-                shown = symbol[:MAX_SYMBOL_LENGTH]
-                result.rejects += [Reject(position, shown, *refusal) for position in rows.tolist()]
+                result.rejects += [Reject(place, symbol[:MAX_SYMBOL_LENGTH], *refusal) for place in places]
                 continue
             engine = engine or self._new_symbol(symbol)
-            engine.process(rows, batch.marks[rows], batch.values[rows], result)
+            engine.process(batch, places, result, self._keeps_trades)
             if engine.tape.accepted:
                 self._symbols[symbol] = engine
 
@@ -151,19 +154,16 @@ class Engine:
         """
         saved = read_fields(SYMBOL_LAYOUT, decode_symbol(earlier), {})
         engine = self._symbols[saved["symbol"]]
-        return engine.models.recall(saved["models"], models) if engine.started and saved["models"] else []
+        return engine.recall(saved["models"], models) if engine.started and saved["models"] else []
 
     def forget(self, symbol: str) -> None:
         """Free a symbol's memory. Unless it is restored first, its next tick begins a new symbol."""
         self._symbols.pop(symbol, None)
 
 
-def _by_symbol(batch: TickBatch, positions: Integers) -> Iterator[tuple[str, Integers]]:
-    if len(batch.symbols) == 1 and len(positions):
-        yield batch.symbols[0], positions
-    elif len(positions):
-        ordered = positions[np.argsort(batch.symbol_index[positions], kind="stable")]
-        index = batch.symbol_index[ordered]
-        starts = [0, *(np.flatnonzero(index[1:] != index[:-1]) + 1).tolist()]
-        for start, stop in zip(starts, [*starts[1:], len(ordered)], strict=True):
-            yield batch.symbols[index[start]], ordered[start:stop]
+def _by_symbol(batch: TickBatch, start: int, stop: int) -> dict[str, list[int]]:
+    """Return the places of each symbol's ticks."""
+    groups: dict[str, list[int]] = defaultdict(list)
+    for place, index in enumerate(batch.symbol_index[start:stop].tolist(), start):
+        groups[batch.symbols[index]].append(place)
+    return groups

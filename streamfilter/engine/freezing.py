@@ -56,21 +56,21 @@ class FrozenModel(Model):
     """A pinned model, which reports its parameters as known and has no sampler to speak of."""
 
     def __init__(self, pinned: Model, values: Mapping[str, float]) -> None:
-        self._pinned, self._values = pinned, values
+        self.pinned, self._values = pinned, values
         self.observes, self.bar_size = pinned.observes, pinned.bar_size
         self.given, self.state_names = pinned.given, pinned.state_names
         self.gives_valuation = pinned.gives_valuation
 
     def layout(self) -> Layout:
-        return {"pinned": Part(self._pinned)}
+        return {"pinned": Part(self.pinned)}
 
     def update(self, trades: Trades) -> Update:
-        return self._pinned.update(trades)
+        return self.pinned.update(trades)
 
     def parameters(self) -> dict[str, Posterior]:
-        return self._pinned.parameters() | {
+        return self.pinned.parameters() | {
             name: Posterior(value, 0.0) for name, value in self._values.items()
         }
 
     def health(self) -> Health:
-        return Health(recoveries=self._pinned.health().recoveries)
+        return Health(recoveries=self.pinned.health().recoveries)

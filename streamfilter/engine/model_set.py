@@ -1,17 +1,11 @@
-"""The models of one symbol, run side by side so that a fault in one does not touch the others.
-
-A fault must fall on the same trade whatever the size of the batch. A model that raises in a run of trades
-does not say at which, and its answers to those before are lost. So its state is copied beforehand, and the
-copy then takes that run one trade at a time.
-"""
+"""The models of one symbol: starting, resuming, freezing and restarting them."""
 
 from __future__ import annotations
 
+import copy
 import math
-import pickle
-from collections.abc import Callable, Collection, Iterator
-from contextlib import suppress
-from typing import Any, NamedTuple
+from collections.abc import Collection, Sequence
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -20,20 +14,17 @@ from streamfilter.config.defaults import added_by_default, default_table, settin
 from streamfilter.config.settings import SymbolSettings
 from streamfilter.engine.bar_scores import BarScores
 from streamfilter.engine.freezing import FREEZE_FIELD, Freeze, FrozenModel, freeze_of
-from streamfilter.engine.member import Member, Page, rounded_parameters
-from streamfilter.engine.results import Fault, ModelTrack, Result
-from streamfilter.engine.scoreboard import Scoreboard, Sheet, scoreboard_layout
+from streamfilter.engine.member import Member
+from streamfilter.engine.page import Page
+from streamfilter.engine.scoreboard import Scoreboard, scoreboard_layout
+from streamfilter.engine.sheet import Form, TrackForm
 from streamfilter.errors import MisfitSnapshotError
 from streamfilter.models.base import Context, Model, ModelSettings, SharedPart
-from streamfilter.models.valuation import FIRST_VOLATILITY
+from streamfilter.numerics.compile import Floats
 from streamfilter.state.layout import COUNT, FLAG, TABLE, Array, OrNone, State, UpTo, read_fields
-from streamfilter.tape.trades import Trades
 
 # A faulty model restarts at a multiple of this seq, so that the batch size cannot decide when.
 RESTART_EVERY = 1000
-_SHORTEST_COPIED = 4  # fewer trades cost less one at a time than the copy would
-
-Timer = Callable[[], float]
 
 SET_LAYOUT = {
     "bins": Array(np.int64, edge=UpTo()),
@@ -51,21 +42,15 @@ MEMBER_LAYOUT = {
 }
 
 
-class _Stretch(NamedTuple):
-    """Trades among which no model restarts, and the models' states before them."""
-
-    trades: Trades
-    states: dict[str, bytes]
-
-
 class ModelSet:
     """Models, their shared parts and their scoreboard, either new or from what `save` returned at `seq`."""
 
     def __init__(
-        self, symbol: str, settings: SymbolSettings, timer: Timer | None, saved: Any = None, seq: int = 0
+        self, symbol: str, settings: SymbolSettings, bins: tuple[int, ...], saved: Any = None, seq: int = 0
     ) -> None:
-        self._symbol, self._settings, self._timer = symbol, settings, timer
-        self._bins, self._outcomes = settings.edges, 2 * len(settings.edges) + 1
+        chosen_bins = bins if settings.bins == "auto" else None
+        self.symbol, self.settings = symbol, (settings := msgspec.structs.replace(settings, bins=bins))
+        self._bins, self._outcomes = bins, 2 * len(bins) + 1
         self._history_bytes = settings.history_bytes()
         self._pool: list[SharedPart] = []
         saved = saved if saved is None else read_fields(SET_LAYOUT, saved, {})
@@ -83,6 +68,8 @@ class ModelSet:
         self._start_scores()
         names = list(self.members)
         self.pairs = tuple(f"{names[a]}/{names[b]}" for a, b in self.scoreboard.pairs)
+        tracks = tuple(_track_form(name, member.model) for name, member in self.members.items())
+        self.form = Form(tracks, self.pairs, self._outcomes, settings.horizons, chosen_bins)
         if saved:
             self._inherit_scores(saved, resumed)
         if not settings.frozen and any(each.freeze for each in self.members.values()):
@@ -91,21 +78,21 @@ class ModelSet:
     def _build(
         self, name: str, own: ModelSettings, pool: list[SharedPart], freeze: Freeze | None = None
     ) -> Model:
-        place = (name, self._symbol, self._settings.seed, self._bins)
-        horizons = self._settings.horizons
+        place = (name, self.symbol, self.settings.seed, self._bins)
+        horizons = self.settings.horizons
         if freeze and (pinned := freeze.pinned(own, self._bins)):
             # Forgetting would loosen the pins, and there is nothing to learn from a history.
             return FrozenModel(pinned.build(Context(*place, math.inf, pool, 0, horizons)), freeze.values)
-        return own.build(Context(*place, self._settings.memory, pool, self._history_bytes, horizons))
+        return own.build(Context(*place, self.settings.memory, pool, self._history_bytes, horizons))
 
     def _start(self, name: str, seq: int) -> Member:
-        own = self._settings.models[name]
+        own = self.settings.models[name]
         return Member(self._build(name, own, self._pool), own, default_table(type(own)), seq)
 
     def _resume(self, name: str, stored: Any) -> Member | None:
         """Return a stored model, unless the user has changed its settings."""
         entry = read_fields(MEMBER_LAYOUT, stored, {})
-        own = settings_to_resume(name, entry["settings"], entry["defaults"], self._settings.models[name])
+        own = settings_to_resume(name, entry["settings"], entry["defaults"], self.settings.models[name])
         if own is None:
             return None
         model = self._build(name, own, self._pool, entry["freeze"])
@@ -135,7 +122,11 @@ class ModelSet:
         """Put back the wanted models that an earlier state has under their present settings."""
         earlier = read_fields(SET_LAYOUT, earlier, {})
         stored = earlier["members"] if tuple(earlier["bins"]) == self._bins else {}
-        others = {name: state for name, state in self._copy_states().items() if name not in wanted}
+        others = {
+            name: copy.deepcopy(member.model.save())
+            for name, member in self.members.items()
+            if name not in wanted and not member.faulty
+        }
         recalled = []
         for name in (name for name in wanted if name in stored):
             if member := self._resume(name, stored[name]):
@@ -144,7 +135,7 @@ class ModelSet:
         if not recalled:
             return []
         for name, state in others.items():  # a part that they share stays as up to date as they have it
-            self.members[name].model.load(pickle.loads(state))
+            self.members[name].model.load(state)
         scoreboard, bar_scores = self.scoreboard, self.bar_scores
         self._start_scores()
         unbroken = [
@@ -154,12 +145,14 @@ class ModelSet:
         scoreboard.adopt(self.scoreboard, [list(self.members).index(name) for name in recalled])
         bar_scores |= {name: each for name, each in self.bar_scores.items() if name in recalled}
         self.scoreboard, self.bar_scores = scoreboard, bar_scores
-        if not self._settings.frozen and any(each.freeze for each in self.members.values()):
+        if not self.settings.frozen and any(each.freeze for each in self.members.values()):
             self._thaw()
         return recalled
 
-    def _freeze(self, seq: int, price: float) -> None:
-        """Hold the parameters of the models that are not yet frozen, from this trade on."""
+    def freeze_if_asked(self, seq: int, price: float) -> None:
+        """Under the setting `frozen`, hold the parameters that are not yet held, from this trade on."""
+        if not self.settings.frozen:
+            return
         learning = {name: each for name, each in self.members.items() if not each.freeze}
         for name, member in learning.items():
             has_learnt = member.since < seq and not member.faulty
@@ -215,122 +208,39 @@ class ModelSet:
             "bar_scores": {name: each.save() for name, each in self.bar_scores.items()},
         }
 
-    def update(
-        self, runs: list[Trades], published: int, result: Result
-    ) -> tuple[Sheet, tuple[ModelTrack, ...]]:
-        """Learn from all the trades, and return the numbers of the last `published`."""
-        first_seq = runs[0].first_seq
-        if self._settings.frozen:
-            self._freeze(first_seq, float(runs[0].price[0]))
-        sheet, tracks = self._blank_pages(runs)
-        pages = [Page(sheet, column, track, first_seq) for column, track in enumerate(tracks)]
-        for trades in (each for run in runs for each in _cut(run, RESTART_EVERY, 0)):
-            if trades.first_seq % RESTART_EVERY == 0:
-                self._restart_faulty(trades.first_seq)
-            sheet.since[trades.first_seq - first_seq :] = [each.since for each in self.members.values()]
-            stretch = _Stretch(trades, self._copy_states() if len(trades) >= _SHORTEST_COPIED else {})
-            # Parameters are read between pieces.
-            every = self._settings.parameters_every if len(trades) >= _SHORTEST_COPIED else 1
-            for piece in _cut(trades, every, 1):
-                for page, member in zip(pages, self.members.values(), strict=True):
-                    if not member.faulty:
-                        self._run_contained(member, piece, page, stretch, result)
-        unpublished = len(sheet.outcome) - published
-        self.scoreboard.score(sheet, runs, unpublished)
-        if unpublished:
-            sheet = Sheet(*(column[unpublished:] for column in sheet))  # type: ignore[arg-type]
-        for track in tracks:
-            track.state = track.state[unpublished:] if unpublished else track.state
-            if unpublished and track.valuation is not None:
-                track.valuation = track.valuation[unpublished:]
-            if track.bar_forecast is not None and track.bar_change is not None:
-                track.bar_forecast, track.bar_change = (
-                    track.bar_forecast[unpublished:],
-                    track.bar_change[unpublished:],
-                )
-                self.bar_scores[track.name].score(track.bar_forecast, track.bar_change)
-        return sheet, tracks
-
-    def _blank_pages(self, runs: list[Trades]) -> tuple[Sheet, tuple[ModelTrack, ...]]:
-        """Return arrays that hold what is published for a faulty model."""
-        count, models = sum(map(len, runs)), len(self.members)
-        sheet = Sheet(
-            outcome=np.concatenate([run.outcome for run in runs]),
-            opens_session=np.concatenate([run.opens_session for run in runs]),
-            forecast=np.ones((count, models + 1, self._outcomes)),
-            log_score=np.empty((count, models + 1)),
-            log_evidence=np.full((count, models), np.nan),
-            since=np.empty((count, models), dtype=np.int64),
-            log_bayes_factors=np.empty((count, len(self.pairs))),
-            log_evidence_error=np.full((count, models), np.nan),
+    @property
+    def suits_lane(self) -> bool:
+        """Whether all the models are sound and settled, and those that share a part are run alike."""
+        members = self.members
+        return not (
+            any(each.faulty or (self.settings.frozen and not each.freeze) for each in members.values())
+            or any(len({bool(members[name].compiled) for name in entry.users}) > 1 for entry in self._pool)
         )
-        tracks = []
-        for name, member in self.members.items():
-            model, changes = member.model, 2 * member.model.bar_size + 1
-            bars = (
-                (np.full((count, changes), 1 / changes), np.full(count, np.nan))
-                if model.bar_size
-                else (None, None)
-            )
-            state = np.full((count, len(model.state_names), 2), np.nan)
-            tracks.append(ModelTrack(name, model.observes, model.state_names, state, *bars))
-            if model.gives_valuation:
-                tracks[-1].valuation = np.full(
-                    (count, FIRST_VOLATILITY + len(self._settings.horizons)), np.nan
+
+    def blank_pages(self, room: Floats) -> tuple[list[Floats], list[Page]]:
+        """Return the form's arrays within `room`, and each model's page of them."""
+        arrays = self.form.carve(room)
+        sheet, tracks = self.form.name(arrays, {})
+        sheet.since[:] = [member.since for member in self.members.values()]
+        pages = [Page(sheet, column, track) for column, track in enumerate(tracks)]
+        for page in pages:
+            page.blank()
+        return arrays, pages
+
+    def score_bars(self, pages: Sequence[Page], first_row: int) -> None:
+        """Score the forecasts of whole bars, from this row on."""
+        for _, _, track in pages:
+            if track.bar_forecast is not None and track.bar_change is not None:
+                self.bar_scores[track.name].score(
+                    track.bar_forecast[first_row:], track.bar_change[first_row:]
                 )
-        return sheet, tuple(tracks)
 
-    def _copy_states(self) -> dict[str, bytes]:
-        states = {}
-        for name, member in self.members.items():
-            # A model that cannot be saved yet is taken again from its start. These bytes never leave memory.
-            with suppress(Exception):
-                states[name] = pickle.dumps(member.model.save(), pickle.HIGHEST_PROTOCOL)
-        return states
+    def build_apart(self, name: str) -> Model:
+        """Return a model as it was before any trade, sharing nothing with the others."""
+        return self._build(name, self.members[name].settings, [], self.members[name].freeze)
 
-    def _run_contained(
-        self, member: Member, piece: Trades, page: Page, stretch: _Stretch, result: Result
-    ) -> None:
-        name, started = page.track.name, self._timer() if self._timer else 0.0
-        failure = self._attempt(member.model, piece, page)
-        if failure and failure.seq is None:
-            failure = self._locate(member, piece, page, stretch) or failure
-        if failure:
-            member.faulty = True
-            seq = piece.first_seq + len(piece) - 1 if failure.seq is None else failure.seq
-            result.faults.append(Fault(self._symbol, name, seq, failure.detail))
-        if self._timer:
-            result.model_seconds[name] = result.model_seconds.get(name, 0.0) + self._timer() - started
-
-    def _attempt(self, model: Model, piece: Trades, page: Page) -> _Failure | None:
-        last_seq = piece.first_seq + len(piece) - 1
-        at = last_seq if len(piece) == 1 else None
-        try:
-            sound = page.write(model, piece)
-            at = min(piece.first_seq + sound, last_seq)
-            if sound < len(piece):
-                raise ValueError("a result is not a finite number")
-            if last_seq % self._settings.parameters_every == 0:
-                page.track.parameters[last_seq] = rounded_parameters(model)
-                page.track.health[last_seq] = model.health()
-        except Exception as error:
-            return _Failure(at, f"{type(error).__name__}: {error}")
-        return None
-
-    def _locate(self, member: Member, piece: Trades, page: Page, stretch: _Stretch) -> _Failure | None:
-        """Take the piece again on a copy of the model, a trade at a time, up to its failure."""
-        name, before = page.track.name, piece.first_seq - stretch.trades.first_seq
-        try:
-            model = self._build(name, member.settings, [], member.freeze)
-            if name in stretch.states:
-                model.load(pickle.loads(stretch.states[name]))
-            if before:
-                model.update(stretch.trades.between(0, before))
-        except Exception:
-            return None  # it breaks the rule that a restored model carries on, so the first failure stands
-        return next(filter(None, (self._attempt(model, trade, page) for trade in _cut(piece, 1, 0))), None)
-
-    def _restart_faulty(self, seq: int) -> None:
+    def restart_faulty(self, seq: int) -> None:
+        """Start the faulty models afresh."""
         faulty = [name for name, member in self.members.items() if member.faulty]
         self._pool[:] = [entry for entry in self._pool if entry.users.difference(faulty)]
         for name in faulty:
@@ -343,15 +253,5 @@ class ModelSet:
                 self.members[name].freeze = former.freeze
 
 
-class _Failure(NamedTuple):
-    seq: int | None  # None if it may have been at any trade of the piece
-    detail: str
-
-
-def _cut(trades: Trades, every: int, remainder: int) -> Iterator[Trades]:
-    """Cut before each trade whose seq leaves this remainder."""
-    start = 0
-    while start < len(trades):
-        stop = start + (remainder - trades.first_seq - start - 1) % every + 1
-        yield trades.between(start, min(stop, len(trades)))
-        start = stop
+def _track_form(name: str, model: Model) -> TrackForm:
+    return TrackForm(name, model.observes, tuple(model.state_names), model.bar_size, model.gives_valuation)

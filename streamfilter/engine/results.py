@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
 
-import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from streamfilter.engine.scoreboard import Sheet
-from streamfilter.messages import MESSAGE_VERSION, Estimate, ModelEstimate, Posterior
-from streamfilter.models.base import Health
+from streamfilter.engine.sheet import PRICE_COLUMN, TICK_SIZE_COLUMN, Form, ModelTrack, Reports, Sheet
+from streamfilter.engine.wire import encode, wire_of
+from streamfilter.messages import MESSAGE_VERSION, Estimate, Posterior
 from streamfilter.models.valuation import FIRST_VOLATILITY, INTEGRATED_VARIANCE
 from streamfilter.numerics.compile import Floats, Integers
 from streamfilter.tape.trades import Trades
 
-_ENCODER = msgspec.json.Encoder()
+Timer = Callable[[], float]
+Message = TypeVar("Message")
 
 
 class Reject(NamedTuple):
@@ -39,40 +40,80 @@ class Fault(NamedTuple):
     detail: str
 
 
-@dataclass(slots=True)
-class ModelTrack:
-    """One model's own part of a run."""
-
-    name: str
-    observes: str
-    state_names: tuple[str, ...]
-    state: Floats  # (trades, len(state_names), 2): means and sds
-    bar_forecast: Floats | None
-    bar_change: Floats | None  # NaN unless the trade completes a bar
-    valuation: Floats | None = None  # as in `Update`
-    parameters: dict[int, dict[str, Posterior]] = field(default_factory=dict)  # by seq, where published
-    health: dict[int, Health] = field(default_factory=dict)  # likewise
+def describe_error(error: Exception) -> str:
+    """Return the `detail` of a fault."""
+    return f"{type(error).__name__}: {error}"
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass
 class EstimateRun:
     """Consecutive estimates of one symbol. While its tick size is unknown, there is no sheet or model."""
 
     symbol: str
-    positions: Integers  # of the ticks in their batch
+    places: list[int]  # of the ticks in their batch
     first_seq: int
-    ts: Integers
-    price: Floats
-    tick_size: Floats
-    sheet: Sheet | None = None
-    tracks: tuple[ModelTrack, ...] = ()
-    pairs: tuple[str, ...] = ()
-    trades: Sequence[Trades] = ()  # as the models saw them, after any that waited for the tick size
-    horizons: tuple[int, ...] = ()
-    chosen_bins: tuple[int, ...] | None = None  # under `bins = "auto"`
+    times: list[int]
+    table: Floats  # a row for each trade
+    form: Form | None = None
+    reports: Reports = field(default_factory=dict)
+    # As the models saw them, after any that waited for the tick size. See `Engine.keeps_trades`.
+    trades: Sequence[Trades] = ()
 
     def __len__(self) -> int:
-        return len(self.positions)
+        return len(self.places)
+
+    @property
+    def positions(self) -> Integers:
+        """The `places`, as an array."""
+        return np.array(self.places, dtype=np.int64)
+
+    @property
+    def ts(self) -> Integers:
+        """The `times`, as an array."""
+        return np.array(self.times, dtype=np.int64)
+
+    @property
+    def price(self) -> Floats:
+        """Each trade's price."""
+        return self.table[:, PRICE_COLUMN]
+
+    @property
+    def tick_size(self) -> Floats:
+        """The tick size at each trade; 0 while it is unknown."""
+        return self.table[:, TICK_SIZE_COLUMN]
+
+    @cached_property
+    def _by_name(self) -> tuple[Sheet | None, tuple[ModelTrack, ...]]:
+        if self.form is None:
+            return None, ()
+        sheet, tracks = self.form.name(self.form.split(self.table), self.reports)
+        whole = {"outcome": sheet.outcome.astype(np.int64), "since": sheet.since.astype(np.int64)}
+        return sheet._replace(**whole, opens_session=sheet.opens_session > 0), tracks
+
+    @property
+    def sheet(self) -> Sheet | None:
+        """The numbers that all the models have."""
+        return self._by_name[0]
+
+    @property
+    def tracks(self) -> tuple[ModelTrack, ...]:
+        """Each model's own numbers."""
+        return self._by_name[1]
+
+    @property
+    def pairs(self) -> tuple[str, ...]:
+        """The names of the Bayes factors."""
+        return self.form.pairs if self.form else ()
+
+    @property
+    def horizons(self) -> tuple[int, ...]:
+        """Those of the volatility."""
+        return self.form.horizons if self.form else ()
+
+    @property
+    def chosen_bins(self) -> tuple[int, ...] | None:
+        """The edges that `bins = "auto"` chose."""
+        return self.form.chosen_bins if self.form else None
 
     def valuation(self) -> Floats:
         """Return that of the first model which gives one, as in `Update`."""
@@ -93,78 +134,21 @@ class EstimateRun:
 
     def estimates(self) -> list[Estimate]:
         """Return the messages."""
-        seqs = range(self.first_seq, self.first_seq + len(self))
-        ticks = zip(seqs, self.ts.tolist(), self.price.tolist(), strict=True)
-        sheet = self.sheet
-        if sheet is None:
+        rows = enumerate(zip(self.times, self.table.tolist(), strict=True), self.first_seq)
+        if self.form is None:
+            unknown = (None, None, None, 0.0)
             return [
-                Estimate(MESSAGE_VERSION, self.symbol, *tick, None, None, None, 0.0, {}, {}) for tick in ticks
+                Estimate(MESSAGE_VERSION, self.symbol, seq, ts, row[PRICE_COLUMN], *unknown, {}, {})
+                for seq, (ts, row) in rows
             ]
-        names = [track.name for track in self.tracks]
-        rows = zip(
-            ticks,
-            self.tick_size.tolist(),
-            sheet.outcome.tolist(),
-            sheet.opens_session.tolist(),
-            sheet.forecast[:, 0].tolist(),
-            sheet.log_score[:, 0].tolist(),
-            zip(*(self._model_estimates(sheet, model) for model in range(len(names))), strict=True),
-            sheet.log_bayes_factors.tolist(),
-            self._valuation_fields(),
-            strict=True,
-        )
-        return [
-            Estimate(
-                MESSAGE_VERSION,
-                self.symbol,
-                seq,
-                ts,
-                price,
-                tick_size,
-                None if opens else outcome,
-                forecast,
-                log_score,
-                dict(zip(names, models, strict=False)),
-                {pair: value for pair, value in zip(self.pairs, factors, strict=False) if value == value},
-                *rest,
-            )
-            for (
-                seq,
-                ts,
-                price,
-            ), tick_size, outcome, opens, forecast, log_score, models, factors, rest in rows
-        ]
+        estimate = wire_of(self.form).estimate
+        return [estimate(self.symbol, seq, ts, row, self.reports.get(seq)) for seq, (ts, row) in rows]
 
-    def _valuation_fields(self) -> Iterator[tuple[Any, ...]]:
-        """Yield each estimate's fields from `value` on."""
-        horizons = [str(horizon) for horizon in self.horizons]
-        for mean, sd, variance, *volatilities in self.valuation().tolist():
-            yield (
-                None if math.isnan(mean + sd) else Posterior(mean, sd),
-                None if math.isnan(sum(volatilities)) else dict(zip(horizons, volatilities, strict=True)),
-                None if math.isnan(variance) else variance,
-                None if self.chosen_bins is None else list(self.chosen_bins),
-            )
-
-    def _model_estimates(self, sheet: Sheet, model: int) -> Iterator[ModelEstimate]:
-        track, count = self.tracks[model], len(self)
-        states: list[dict[str, Posterior]] = [{} for _ in range(count)]
-        for column, name in enumerate(track.state_names):
-            for state, (mean, sd) in zip(states, track.state[:, column].tolist(), strict=True):
-                if not math.isnan(mean):
-                    state[name] = Posterior(mean, sd)
-        return map(
-            ModelEstimate,
-            [track.observes] * count,
-            sheet.log_evidence[:, model].tolist(),
-            sheet.log_score[:, model + 1].tolist(),
-            sheet.forecast[:, model + 1].tolist(),
-            states,
-            map(track.parameters.get, range(self.first_seq, self.first_seq + count)),
-            [None] * count if track.bar_forecast is None else track.bar_forecast.tolist(),
-            sheet.since[:, model].tolist(),
-            sheet.log_evidence_error[:, model].tolist(),
-        )
+    def lines(self) -> list[bytes]:
+        """Return the messages as JSON, each with a newline."""
+        if self.form is None:
+            return [encode(estimate) + b"\n" for estimate in self.estimates()]
+        return wire_of(self.form).lines(self.symbol, self.first_seq, self.times, self.table, self.reports)
 
     def columns(self, parameters: bool = True) -> dict[str, NDArray[Any]]:
         """Return flat columns, with NaN where a message has nothing. The symbol is not among them."""
@@ -236,12 +220,21 @@ class Result:
 
     def estimates(self) -> list[Estimate]:
         """Return the estimates in the order of their ticks."""
-        estimates = [estimate for run in self.runs for estimate in run.estimates()]
-        if len(self.runs) < 2:
-            return estimates
-        order = np.argsort(np.concatenate([run.positions for run in self.runs]))
-        return [estimates[index] for index in order.tolist()]
+        return self._in_order(EstimateRun.estimates)
 
     def json_lines(self) -> bytes:
         """Return the estimates as they go on the wire, one to a line."""
-        return _ENCODER.encode_lines(self.estimates())
+        return b"".join(self._in_order(EstimateRun.lines))
+
+    def _in_order(self, messages_of: Callable[[EstimateRun], list[Message]]) -> list[Message]:
+        if len(self.runs) == 1:
+            return messages_of(self.runs[0])
+        by_place: dict[int, Message] = {}
+        for run in self.runs:
+            by_place.update(zip(run.places, messages_of(run), strict=True))
+        return [by_place[place] for place in sorted(by_place)]
+
+
+def add_seconds(result: Result, model: str, seconds: float) -> None:
+    """Count time that a model has taken."""
+    result.model_seconds[model] = result.model_seconds.get(model, 0.0) + seconds

@@ -10,20 +10,25 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamfilter.engine.blend import Blend, equal_blend, inherited_blend, learn_blend
 from streamfilter.engine.scores import FACTOR_TOTALS, LOG_SCORE, TOTALS, factor_names, tally, tally_factors
+from streamfilter.engine.sheet import Sheet
 from streamfilter.models.base import Model
 from streamfilter.models.given import SIZE
 from streamfilter.numerics.compile import Flags, Floats, Integers, exact_kernel
+from streamfilter.numerics.program import Call
+from streamfilter.state.in_record import InRecord
 from streamfilter.state.layout import FLAG, Array, Group, Layout, State
 from streamfilter.state.stateful import Stateful
-from streamfilter.tape.trades import Trades
+from streamfilter.tape.series import COLUMNS
+from streamfilter.tape.trades import TRADE_ROW, Past, Trades
 
 FLOOR = 1e-9  # of a published probability
+_LOG_SIZE = COLUMNS["log_size"]
 _POWERS_OF_TEN = np.array([float(10**power) for power in range(23)])
 
 
@@ -35,17 +40,16 @@ class Tallies(NamedTuple):
     factor_totals: Floats  # (forecasters, factors, FACTOR_TOTALS); no change has none
 
 
-class Sheet(NamedTuple):
-    """The numbers of a run of trades. The models fill in theirs, and the scoreboard the rest."""
+class Evidence(NamedTuple):
+    """The sums behind the Bayes factors."""
 
-    outcome: Integers  # (trades,)
-    opens_session: Flags  # (trades,)
-    forecast: Floats  # (trades, 1 + models, outcomes), the blend first
-    log_score: Floats  # (trades, 1 + models)
-    log_evidence: Floats  # (trades, models): each trade's share going in (NaN at a fault), the sum coming out
-    since: Integers  # (trades, models): the seq at which each model started
-    log_bayes_factors: Floats  # (trades, pairs)
-    log_evidence_error: Floats  # (trades, models), NaN going in at a fault
+    log_evidence: Floats  # (models,)
+    error: Floats  # (models,)
+    log_bayes_factors: Floats  # (models, models)
+    head_starts: Floats  # (models, models)
+    pairs: Integers  # (pairs, 2) that are compared
+    unlike: Flags  # (has_sizes, pairs): whether by their log scores
+    record: Any  # whether the feed `has_sizes`
 
 
 def scoreboard_layout(models: int, outcomes: int) -> Layout:
@@ -85,6 +89,8 @@ class Comparison(NamedTuple):
 class Scoreboard(Stateful):
     """Keeps the score of models in configuration order."""
 
+    has_sizes = InRecord[bool]()  # until the feed has, their covariate is always 0
+
     def __init__(self, contestants: Sequence[Model], outcomes: int) -> None:
         models, observed = len(contestants), [(each.observes, each.bar_size) for each in contestants]
         self.pairs = [(a, b) for a, b in combinations(range(models), 2) if observed[a] == observed[b]]
@@ -93,7 +99,7 @@ class Scoreboard(Stateful):
         # (has_sizes, pairs): a feed without sizes gives none to the model that asks for them.
         unlike = [[bool(gap - lacking) for gap in gaps] for lacking in ({SIZE}, set())]
         self._unlike: Flags = np.array(unlike, dtype=bool)
-        self.has_sizes = False
+        self.record = np.zeros(1, dtype=[("has_sizes", np.bool_)])
         self.totals = np.zeros((models + 2, len(TOTALS)))
         self.confusion = np.zeros((models + 2, outcomes, outcomes))
         self.factor_totals = np.zeros((models + 2, len(factor_names(outcomes)), len(FACTOR_TOTALS)))
@@ -113,31 +119,17 @@ class Scoreboard(Stateful):
         """Each model's running log score."""
         return self.totals[1:-1, LOG_SCORE]
 
-    def score(self, sheet: Sheet, runs: Sequence[Trades], unpublished: int) -> None:
-        """Complete the runs' sheet. Its first `unpublished` trades count as evidence, but had no forecast."""
-        first_seq, pairs = runs[0].first_seq, self._pairs
-        by_trade = (sheet.log_evidence, sheet.since, sheet.log_bayes_factors)
-        _add_evidence(first_seq, *by_trade, pairs, self.log_evidence, self.log_bayes_factors)
-        _carry_errors(sheet.log_evidence_error, self.log_evidence_error)
-        forecasts = (sheet.outcome, sheet.opens_session, sheet.forecast, sheet.log_score)
-        tallies = Tallies(self.totals, self.confusion, self.factor_totals)
-        _add_scores(*forecasts, unpublished, tallies, self.published, self.blend)
-        by_trade, first_sized = (
-            (sheet.log_score, sheet.since, sheet.log_bayes_factors),
-            self._first_sized(runs),
-        )
-        _compare_scores(first_seq, *by_trade, unpublished, first_sized, pairs, self._unlike, self.head_starts)
+    def scoring(self, sheet: Sheet, trades: Trades, seqs: Integers) -> Call:
+        """Return the call that completes the trades' sheet.
 
-    def _first_sized(self, runs: Sequence[Trades]) -> int:
-        """Return the row from which the feed has had sizes. Until then their covariate is always 0."""
-        row = 0
-        for run in () if self.has_sizes else runs:
-            sized = run.series("log_size").nonzero()[0]
-            if len(sized):
-                self.has_sizes = True
-                return row + int(sized[0])
-            row += len(run)
-        return row
+        `seqs` are that of the first trade, which the call moves on, and of the first to be published. Those
+        before it count as evidence, but had no forecast.
+        """
+        sums = (self.log_evidence, self.log_evidence_error, self.log_bayes_factors, self.head_starts)
+        evidence = Evidence(*sums, self._pairs, self._unlike, self.record)
+        tallies = Tallies(self.totals, self.confusion, self.factor_totals)
+        tape = (trades.price, trades.tick_size, trades.outcome, trades.opens_session, trades.past)
+        return _score, *tape, seqs, sheet, evidence, tallies, self.published, self.blend
 
     def comparisons(self) -> list[Comparison]:
         """Return what was last published for each pair."""
@@ -192,97 +184,91 @@ def significant(value: float, digits: int) -> float:
 
 
 @exact_kernel
-def _add_evidence(
-    first_seq: int,
-    evidence: Floats,
-    since: Integers,
-    factors: Floats,
-    pairs: Integers,
-    evidence_now: Floats,
-    factors_now: Floats,
-) -> None:
-    models = len(evidence_now)
-    for row in range(len(evidence)):
-        for model in range(models):
-            if since[row, model] == first_seq + row:
-                evidence_now[model] = 0.0
-                for other in range(models):
-                    factors_now[model, other] = factors_now[other, model] = 0.0
-        for pair in range(len(pairs)):
-            a, b = pairs[pair, 0], pairs[pair, 1]
-            factors_now[a, b] += evidence[row, a] - evidence[row, b]
-            factors_now[b, a] = -factors_now[a, b]
-            factors[row, pair] = factors_now[a, b]
-        for model in range(models):
-            if not math.isnan(evidence[row, model]):
-                evidence_now[model] += evidence[row, model]
-            evidence[row, model] = evidence_now[model]
-
-
-@exact_kernel
-def _carry_errors(errors: Floats, errors_now: Floats) -> None:
-    for row in range(len(errors)):
-        for model in range(len(errors_now)):
-            if not math.isnan(errors[row, model]):
-                errors_now[model] = significant(errors[row, model], 6)
-            errors[row, model] = errors_now[model]
-
-
-@exact_kernel
-def _compare_scores(
-    first_seq: int,
-    log_scores: Floats,
-    since: Integers,
-    factors: Floats,
-    unpublished: int,
-    first_sized: int,
-    pairs: Integers,
-    unlike: Flags,
-    head_starts: Floats,
-) -> None:
-    """Put the difference of their log scores in place of the Bayes factor of each pair that is `unlike`."""
-    for row in range(unpublished, len(factors)):
-        for pair in range(len(pairs)):
-            a, b = pairs[pair, 0], pairs[pair, 1]
-            lead = log_scores[row, a + 1] - log_scores[row, b + 1]
-            if max(since[row, a], since[row, b]) == first_seq + row:
-                head_starts[a, b], head_starts[b, a] = lead, -lead
-            if unlike[int(row >= first_sized), pair] and not math.isnan(factors[row, pair]):
-                factors[row, pair] = lead - head_starts[a, b]
-
-
-@exact_kernel
-def _add_scores(
+def _score(
+    prices: Floats,
+    tick_size: float,
     outcomes: Integers,
     opens_session: Flags,
-    forecasts: Floats,
-    log_scores: Floats,
-    unpublished: int,
+    past: Past,
+    seqs: Integers,
+    sheet: Sheet,
+    evidence: Evidence,
     tallies: Tallies,
     published: Floats,
     blend: Blend,
 ) -> None:
-    middle, weights = published.shape[1] // 2, blend.weights
+    for row in range(len(outcomes)):
+        sheet.price[row], sheet.tick_size[row] = prices[row], tick_size
+        sheet.outcome[row], sheet.opens_session[row] = outcomes[row], opens_session[row]
+        evidence.record[0].has_sizes |= past.trades[past.cursors[row, TRADE_ROW], _LOG_SIZE] != 0
+        _add_evidence(seqs[0], row, sheet, evidence)
+        if seqs[0] >= seqs[1]:
+            if not opens_session[row]:
+                _add_scores(outcomes[row], tallies, published, blend)
+            _publish_all(sheet.forecast[row], blend.weights, published)
+            for forecaster in range(sheet.log_score.shape[1]):
+                sheet.log_score[row, forecaster] = tallies.totals[forecaster, LOG_SCORE]
+            _compare_scores(seqs[0], row, sheet, evidence)
+        seqs[0] += 1
+
+
+@exact_kernel
+def _add_evidence(seq: int, row: int, sheet: Sheet, sums: Evidence) -> None:
+    shares, errors, factors = sheet.log_evidence[row], sheet.log_evidence_error[row], sums.log_bayes_factors
+    for model in range(len(shares)):
+        if sheet.since[row, model] == seq:
+            sums.log_evidence[model] = 0.0
+            for other in range(len(shares)):
+                factors[model, other] = factors[other, model] = 0.0
+    for pair in range(len(sums.pairs)):
+        a, b = sums.pairs[pair, 0], sums.pairs[pair, 1]
+        factors[a, b] += shares[a] - shares[b]
+        factors[b, a] = -factors[a, b]
+        sheet.log_bayes_factors[row, pair] = factors[a, b]
+    for model in range(len(shares)):
+        if not math.isnan(shares[model]):
+            sums.log_evidence[model] += shares[model]
+            sums.error[model] = significant(errors[model], 6)
+        shares[model], errors[model] = sums.log_evidence[model], sums.error[model]
+
+
+@exact_kernel
+def _compare_scores(seq: int, row: int, sheet: Sheet, sums: Evidence) -> None:
+    """Put the difference of their log scores in place of the Bayes factor of each pair that is `unlike`."""
+    factors, unlike = sheet.log_bayes_factors[row], sums.unlike[int(sums.record[0].has_sizes)]
+    for pair in range(len(sums.pairs)):
+        a, b = sums.pairs[pair, 0], sums.pairs[pair, 1]
+        lead = sheet.log_score[row, a + 1] - sheet.log_score[row, b + 1]
+        if max(sheet.since[row, a], sheet.since[row, b]) == seq:
+            sums.head_starts[a, b], sums.head_starts[b, a] = lead, -lead
+        if unlike[pair] and not math.isnan(factors[pair]):
+            factors[pair] = lead - sums.head_starts[a, b]
+
+
+@exact_kernel
+def _add_scores(outcome: int, tallies: Tallies, published: Floats, blend: Blend) -> None:
+    middle = published.shape[1] // 2
+    if published[0, middle] == 0:
+        return
     totals, confusion, factor_totals = tallies
-    for row in range(unpublished, len(outcomes)):
-        if published[0, middle] > 0 and not opens_session[row]:
-            for forecaster in range(len(totals)):
-                if published[forecaster, middle] > 0:
-                    tally(published[forecaster], outcomes[row], totals[forecaster], confusion[forecaster])
-                    if forecaster < len(totals) - 1:
-                        tally_factors(published[forecaster], outcomes[row], factor_totals[forecaster])
-            learn_blend(published[1:-1, middle + outcomes[row]], blend)
-        forecast = forecasts[row]
-        for outcome in range(forecast.shape[1]):
-            forecast[0, outcome] = 0.0
+    for forecaster in range(len(totals)):
+        if published[forecaster, middle] > 0:
+            tally(published[forecaster], outcome, totals[forecaster], confusion[forecaster])
+            if forecaster < len(totals) - 1:
+                tally_factors(published[forecaster], outcome, factor_totals[forecaster])
+    learn_blend(published[1:-1, middle + outcome], blend)
+
+
+@exact_kernel
+def _publish_all(forecasts: Floats, weights: Floats, published: Floats) -> None:
+    """Round each model's forecast, and blend them."""
+    for model in range(len(weights)):
+        _publish(forecasts[model + 1], published[model + 1])
+    for outcome in range(forecasts.shape[1]):
+        blended = 0.0
         for model in range(len(weights)):
-            _publish(forecast[model + 1], published[model + 1])
-            for outcome in range(forecast.shape[1]):
-                forecast[0, outcome] += weights[model] * forecast[model + 1, outcome]
-        for outcome in range(forecast.shape[1]):
-            published[0, outcome] = forecast[0, outcome] = significant(forecast[0, outcome], 6)
-        for forecaster in range(len(forecast)):
-            log_scores[row, forecaster] = totals[forecaster, LOG_SCORE]
+            blended += weights[model] * forecasts[model + 1, outcome]
+        published[0, outcome] = forecasts[0, outcome] = significant(blended, 6)
 
 
 @exact_kernel

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from streamfilter.inference.likelihood import Cloud, Likelihood, Product, log_of, new_product
+from streamfilter.inference.likelihood import SPAN, Cloud, Likelihood, Product, log_of, new_product
 from streamfilter.numerics.compile import Floats, Singles
+from streamfilter.numerics.program import Call, make
+from streamfilter.state.in_record import InRecord
 from streamfilter.state.layout import COUNT, Array, Group, Layout, UpTo
 from streamfilter.state.stateful import Stateful
 
@@ -16,7 +18,10 @@ class DeferredProposals(Stateful):
     They read `pace` stored rows for each new one, so when they arrive is a matter of counting trades.
     """
 
+    key, began, pace, done = InRecord[int](), InRecord[int](), InRecord[int](), InRecord[int]()
+
     def __init__(self, likelihood: Likelihood, work: Singles) -> None:
+        self.record = np.zeros(1, dtype=SPAN)
         self._likelihood, self._work = likelihood, work
         self.clear()
 
@@ -44,22 +49,23 @@ class DeferredProposals(Stateful):
         self.table = self._likelihood.table(self._likelihood.space.natural(points))
         self.latent = self._likelihood.new_latent(len(points))
         self.product = new_product(len(points))
-        self.key, self.began, self.pace, self.done = key, stored, pace, 0
+        self.record[0] = (0, 0, 0, key, stored, pace)
 
     @property
     def arrival(self) -> int:
         """The number of stored rows at which the proposals have caught up."""
         return self.began + -(-self.began // (self.pace - 1)) if self.pace else self.began
 
-    def advance(self, history: Singles, skip: int) -> bool:
-        """Do the work that is due now that `history` is stored, and say whether they have caught up."""
-        arrived = len(history) >= self.arrival
-        due = len(history) if arrived else self.pace * (len(history) - self.began)
-        if arrived or due - self.done >= 2 * self.pace:
-            cloud = Cloud(self.table, self.latent, self._work, self._likelihood.constants)
-            self._likelihood.sweep_kernel(cloud, history[:due], self.done, skip, self.key, self.product)
-            self.done = due
-        return arrived
+    def instalment(self, room: Singles, skip: int) -> Call:
+        """Return the call that reads whichever of a window's rows have fallen due."""
+        self.record["skip"] = skip
+        cloud = Cloud(self.table, self.latent, self._work, self._likelihood.constants)
+        return self._likelihood.sweep_kernel, cloud, room, self.record, self.product
+
+    def catch_up(self, history: Singles, skip: int) -> None:
+        """Read the rest of the rows."""
+        self.record["due"] = len(history)
+        make(self.instalment(history, skip))
 
     def log_likelihoods(self) -> Floats:
         """Return each proposal's log likelihood of the rows read so far."""

@@ -14,6 +14,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -21,21 +22,15 @@ from streamfilter.errors import MisfitSnapshotError
 from streamfilter.inference.anchors import Anchor, gaussian_field
 from streamfilter.inference.deferred_move import DeferredProposals
 from streamfilter.inference.gaussian import Gaussian, fit_points
-from streamfilter.inference.likelihood import (
-    COUNTERS,
-    PROGRESS,
-    RESTART,
-    Books,
-    Cloud,
-    Feed,
-    Likelihood,
-)
+from streamfilter.inference.likelihood import COUNTERS, PROGRESS, Books, Cloud, Feed, Likelihood
 from streamfilter.inference.moves import Move, Step, walk_from
 from streamfilter.inference.particles import Particles
 from streamfilter.inference.tuning import Tuning
 from streamfilter.inference.window import Window
 from streamfilter.numerics.compile import Floats, Singles, single_threaded
+from streamfilter.numerics.program import Call, Stage, run
 from streamfilter.numerics.resampling import effective_size
+from streamfilter.state.in_record import InRecord
 from streamfilter.state.layout import COUNT, FLAG, REAL, Layout, RandomStream, Record, State
 from streamfilter.state.stateful import Part, Stateful
 
@@ -53,6 +48,9 @@ _OVERREACH = 1.5  # times the anchor's reach, at which it is renewed before its 
 class Ibis(Stateful):
     """The posterior of one likelihood's parameters, and their log predictive probabilities."""
 
+    updated = InRecord[bool]()  # whether this release has seen a trade, and so may sharpen the means
+    evidence_variance = InRecord[float]()  # of the numerical error in the log evidence
+
     @single_threaded
     def __init__(
         self,
@@ -66,7 +64,7 @@ class Ibis(Stateful):
         self._freedom = 16.0 + 5 * len(space)
         self._work = likelihood.new_work(tuning.particles)
         self._windows = [tuning.window_rows(first) for first in (False, True)]
-        self._progress = np.zeros(1, dtype=PROGRESS)
+        self.record = np.zeros(1, dtype=PROGRESS)
 
         self.window, self.anchor = (
             Window(likelihood),
@@ -77,9 +75,7 @@ class Ibis(Stateful):
         self.cloud, self.proposals = Particles(likelihood), DeferredProposals(likelihood, self._work)
         self.move = Move()
         self.singular_clouds = 0
-        self.updated = False  # whether this release has seen a trade, and so may sharpen the means
-        # Of the numerical error in the log evidence: the anchor's part, and all of it after the last trade.
-        self.anchor_variance = self.evidence_variance = 0.0
+        self.anchor_variance = 0.0  # the anchor's part of `evidence_variance`
         self._draw_from_prior()
 
     def layout(self) -> Layout:
@@ -106,19 +102,15 @@ class Ibis(Stateful):
 
     def update(self, rows: Singles, ahead: Singles) -> Feed:
         """Learn from a row for each trade, and return them with their answers."""
-        count, outputs = len(rows), self.likelihood.outputs(ahead.shape[1])
-        feed = Feed(rows, ahead, np.zeros(count), np.empty((count, outputs)), np.empty(count))
-        if not (self.window.stored or self.window.dropped):
-            rows[0, RESTART] = 1
-        done = 0
-        while done < count:
-            done = self._follow(feed, done)
-            if corrections := list(self._maintain()):
-                feed.log_predictive[done - 1] += sum(corrections)
-                self.anchor_variance = self.anchor.evidence_variance(self.fit)
-                feed.variance[done - 1] = self._settled_variance + self.cloud.reweighing_variance
-            self.updated, self.evidence_variance = True, feed.variance[done - 1]
+        feed, learning = self.learning(rows, ahead)
+        run([learning])
         return feed
+
+    def learning(self, rows: Singles, ahead: Singles) -> tuple[Feed, Stage]:
+        """Return the work of `update`, and the feed that it fills in."""
+        count, outputs = len(rows), self.likelihood.outputs(ahead.shape[1])
+        feed = Feed(rows, ahead, np.zeros(count), np.zeros((count, outputs)), np.zeros(count))
+        return feed, Stage(partial(self._calls, feed), partial(self._attend, feed))
 
     @single_threaded
     def moments(self) -> tuple[Floats, Floats]:
@@ -166,24 +158,37 @@ class Ibis(Stateful):
     def _anchor_due(self) -> int:
         return self.window.full_at(self._windows[self.anchor.gaussian is None])
 
-    def _follow(self, feed: Feed, start: int) -> int:
-        """Reweigh from row `start` until something falls due, and return the next row."""
-        window, cloud, due = self.window, self.cloud, self._anchor_due
+    def _calls(self, feed: Feed) -> list[Call]:
+        """Return the calls that reweigh until something falls due, and pay the proposals' instalments."""
+        window, cloud, proposals, due = self.window, self.cloud, self.proposals, self._anchor_due
         window.make_room(due)
         if self.move.under_way:
-            stop_at, least_ess = self.proposals.arrival, 0.0
+            stop_at, least_ess = proposals.arrival, 0.0
         else:
             stop_at, least_ess = self.move.retry_at, self._tuning.ess_threshold
-        stop_at = min(stop_at, due, len(window.room))
-        self._progress[0] = (start, window.stored, stop_at, least_ess, self._settled_variance, cloud.distinct)
-        self.likelihood.follow_kernel(
-            Cloud(cloud.table, cloud.latent, self._work, self.likelihood.constants),
-            feed,
-            Books(cloud.weights, window.room, self._progress, self.counters, cloud.sums),
-        )
-        cursor, window.stored, *_ = self._progress.item()
-        window.trades += cursor - start
-        return int(cursor)
+        progress = self.record[0]
+        progress["stop_at"], progress["least_ess"] = min(stop_at, due, len(window.room)), least_ess
+        progress["settled_variance"], progress["distinct"] = self._settled_variance, cloud.distinct
+        progress["is_first"] = not (window.stored or window.dropped)
+        live = Cloud(cloud.table, cloud.latent, self._work, self.likelihood.constants)
+        records = (self.record, window.record, self.counters, cloud.sums, proposals.record)
+        return [
+            (self.likelihood.follow_kernel, live, feed, Books(cloud.weights, window.room, *records)),
+            proposals.instalment(window.room, window.skip),
+        ]
+
+    def _attend(self, feed: Feed) -> None:
+        """Do what has fallen due at the row just learned, and correct its answers."""
+        row = self.record["cursor"].item() - 1
+        # If this fails, the NaN tells at which trade.
+        log_predictive, feed.log_predictive[row] = feed.log_predictive[row], math.nan
+        if corrections := list(self._maintain()):
+            log_predictive += sum(corrections)
+            self.anchor_variance = self.anchor.evidence_variance(self.fit)
+            feed.variance[row] = self.evidence_variance = (
+                self._settled_variance + self.cloud.reweighing_variance
+            )
+        feed.log_predictive[row] = log_predictive
 
     def _maintain(self) -> Iterator[float]:
         """Do whatever has fallen due, and yield each thing's correction to the log evidence."""
@@ -192,7 +197,8 @@ class Ibis(Stateful):
         if window.stored >= self._anchor_due:
             yield self._reanchor(early=False)
         while True:
-            while move.under_way and self.proposals.advance(window.rows, window.skip):
+            while move.under_way and window.stored >= self.proposals.arrival:
+                self.proposals.catch_up(window.rows, window.skip)
                 yield self._finish_step()
             if move.under_way or (
                 self.cloud.ess >= self._tuning.ess_threshold and window.stored < move.retry_at
@@ -216,7 +222,7 @@ class Ibis(Stateful):
         latent = self.likelihood.new_latent(len(points))
         if window.skip:
             self.proposals.begin(points, self._key(), window.skip, pace=0)
-            self.proposals.advance(window.rows, window.skip)
+            self.proposals.catch_up(window.rows, window.skip)
             latent = self.proposals.latent
         self.proposals.clear()
         self.cloud.start(points, latent, self.anchor.log_density(points))

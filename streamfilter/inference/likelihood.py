@@ -29,12 +29,24 @@ TRIALS, RESPONSE, RESTART, LEADING = range(4)
 LIKELIHOOD = 0  # the row of scratch that `step` writes
 LEAST_LIKELIHOOD = f32(1e-20)  # also stands in for NaN
 
-# Where `follow` is, and when it must hand back. Then the variance of the log evidence before any
-# reweighing, and how many distinct particles the cloud is worth.
 PROGRESS = np.dtype(
-    [(name, np.int64) for name in ("cursor", "stored", "stop_at")]
-    + [(name, np.float64) for name in ("least_ess", "variance", "distinct")]
+    [
+        ("cursor", np.int64),  # the next row of the feed
+        ("stop_at", np.int64),  # `follow` hands back when this many rows are stored,
+        ("least_ess", np.float64),  # or the effective share falls below this
+        ("settled_variance", np.float64),  # of the log evidence, before any reweighing
+        ("distinct", np.float64),  # how many distinct particles the cloud is worth
+        ("evidence_variance", np.float64),  # after the last trade
+        ("is_first", np.bool_),  # whether no row has been seen yet
+        ("updated", np.bool_),
+    ],
+    align=True,
 )
+# The rows in the window, and the trades since the parameters last forgot.
+COUNTS = np.dtype([("stored", np.int64), ("trades", np.int64)])
+# `sweep` filters the rows from `done` up to `due`, and counts those from `skip` on. For proposals that began
+# when `began` rows were stored, `pace` more fall due with each new one.
+SPAN = np.dtype([(name, np.int64) for name in ("done", "due", "skip", "key", "began", "pace")])
 # The last seed of a step, and how many rows no particle could explain.
 COUNTERS = np.dtype([("key", np.int64), ("collapses", np.int64)])
 # The log of the product of mean weights since the particles last changed, and their effective share.
@@ -61,13 +73,15 @@ class Feed(NamedTuple):
 
 
 class Books(NamedTuple):
-    """What IBIS keeps up to date at every trade. The last three are single records."""
+    """What IBIS keeps up to date at every trade. All but the first two are single records."""
 
     weights: Singles  # (particles,)
     history: Singles  # (room, LEADING + covariates)
     progress: Any
+    counts: Any
     counters: Any
     sums: Any
+    span: Any  # of the proposals
 
 
 class Product(NamedTuple):
@@ -89,8 +103,8 @@ class Likelihood(ABC):
     has_derivatives = False
     archived_memories = 1.0  # how many rows are worth keeping, as a multiple of a finite memory
 
-    sweep_kernel: Callable[[Cloud, Singles, int, int, int, Product], None]
-    follow_kernel: Callable[[Cloud, Feed, Books], None]
+    sweep_kernel: Callable[[Cloud, Singles, Any, Product], None]
+    follow_kernel: Callable[[Cloud, Feed, Books], bool]
 
     @abstractmethod
     def outputs(self, scenarios: int) -> int:
@@ -131,8 +145,10 @@ class Likelihood(ABC):
         count = len(values)
         cloud = Cloud(self.table(values), self.new_latent(count), self.new_work(count), self.constants)
         products = Product(np.ones((len(ends), count), np.float32), np.zeros((len(ends), count), np.int32))
-        for start, end, *product in zip([0, *ends], ends, *products, strict=False):
-            self.sweep_kernel(cloud, rows[:end], start, skip, key, Product(*product))
+        span = np.array([(0, 0, skip, key, 0, 0)], dtype=SPAN)
+        for end, *product in zip(ends, *products, strict=True):
+            span["due"] = min(end, len(rows))
+            self.sweep_kernel(cloud, rows, span, Product(*product))
         return log_of(products)
 
 
@@ -233,36 +249,57 @@ def _reweigh(likelihoods: Singles, weights: Singles, counters: Any, sums: Any) -
 
 
 @template
-def sweep(
-    restart: Any, step: Any, cloud: Cloud, rows: Singles, start: int, skip: int, key: int, product: Product
-) -> None:
-    """Filter the rows from `start`, multiplying into `product` the likelihoods of those after `skip`."""
-    for index in range(start, len(rows)):
+def sweep(restart: Any, step: Any, cloud: Cloud, rows: Singles, spans: Any, product: Product) -> None:
+    """Filter the rows that are due, and multiply their likelihoods into `product`."""
+    span = spans[0]
+    for index in range(span.done, span.due):
         if index == 0 or rows[index, RESTART]:
             restart(cloud)
         if rows[index, TRIALS]:
-            step(cloud, rows[index], np.int64(scramble(key + index)))
-            if index >= skip:
+            step(cloud, rows[index], np.int64(scramble(span.key + index)))
+            if index >= span.skip:
                 _multiply(cloud.work[LIKELIHOOD], product.mantissas, product.exponents)
+        span.done += 1
+
+
+@subroutine
+def _store(row: Singles, books: Books) -> None:
+    counts, span = books.counts[0], books.span[0]
+    if row[TRIALS] or row[RESTART]:
+        assign(row, books.history[counts.stored])
+        counts.stored += 1
+        span.due = min(counts.stored, span.pace * (counts.stored - span.began))
+    counts.trades += 1
+
+
+@subroutine
+def _close_row(feed: Feed, books: Books) -> bool:
+    """Note the error of the evidence, and return whether anything has fallen due."""
+    progress, ess = books.progress[0], books.sums[0].ess
+    progress.evidence_variance = progress.settled_variance + max(1 / ess - 1, 0.0) / progress.distinct
+    feed.variance[progress.cursor] = progress.evidence_variance
+    progress.cursor += 1
+    progress.is_first, progress.updated = False, True
+    return bool(ess < progress.least_ess or books.counts[0].stored >= progress.stop_at)
 
 
 @template
-def follow(restart: Any, step: Any, predict: Any, cloud: Cloud, feed: Feed, books: Books) -> None:
-    """Reweigh, store and forecast from the cursor on, until the ESS falls or enough rows are stored."""
-    progress, counters, sums = books.progress[0], books.counters[0], books.sums[0]
+def follow(restart: Any, step: Any, predict: Any, cloud: Cloud, feed: Feed, books: Books) -> bool:
+    """Reweigh, store and forecast from the cursor on. Stop, and return True, if anything falls due."""
+    progress, counters = books.progress[0], books.counters[0]
     for index in range(progress.cursor, len(feed.rows)):
-        row = feed.rows[index]
-        if row[RESTART]:
+        row, log_predictive = feed.rows[index], 0.0
+        if row[RESTART] or progress.is_first:
+            row[RESTART] = 1
             restart(cloud)
         if row[TRIALS]:
             counters.key += 1
             step(cloud, row, np.int64(scramble(counters.key)))
-            feed.log_predictive[index] = _reweigh(cloud.work[LIKELIHOOD], books.weights, counters, sums)
-        if row[TRIALS] or row[RESTART]:
-            assign(row, books.history[progress.stored])
-            progress.stored += 1
+            log_predictive = _reweigh(cloud.work[LIKELIHOOD], books.weights, counters, books.sums[0])
+        feed.log_predictive[index] = log_predictive
+        _store(row, books)
         predict(cloud, books.weights, feed.ahead[index], feed.forecasts[index])
-        feed.variance[index] = progress.variance + max(1 / sums.ess - 1, 0.0) / progress.distinct
-        progress.cursor += 1
-        if sums.ess < progress.least_ess or progress.stored >= progress.stop_at:
-            break
+        if _close_row(feed, books):
+            return True
+    progress.cursor = 0
+    return False

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from streamfilter.errors import MisfitSnapshotError
-from streamfilter.inference.likelihood import LEADING, Likelihood
+from streamfilter.inference.likelihood import COUNTS, LEADING, Likelihood
 from streamfilter.numerics.compile import Singles
+from streamfilter.state.in_record import InRecord
 from streamfilter.state.layout import COUNT, Array, Layout, State, UpTo
 from streamfilter.state.stateful import Stateful
 
@@ -14,13 +15,15 @@ from streamfilter.state.stateful import Stateful
 class Window(Stateful):
     """The stored rows."""
 
+    stored, trades = InRecord[int](), InRecord[int]()
+
     def __init__(self, likelihood: Likelihood) -> None:
+        self.record = np.zeros(1, dtype=COUNTS)
         self._burn_in, self._columns = likelihood.burn_in, LEADING + likelihood.covariates
         self.rows = np.zeros((0, self._columns), dtype=np.float32)
         self.skip = 0  # stored rows from before the anchor, kept only to warm the latent state
         self.dropped = 0  # observations that the anchor stands for
-        # Since the parameters last forgot: the trades, and the observations that early anchors have taken.
-        self.trades = self.taken_early = 0
+        self.taken_early = 0  # observations that early anchors have taken since the parameters last forgot
 
     def layout(self) -> Layout:
         counts = dict.fromkeys(("skip", "dropped", "trades", "taken_early"), COUNT)

@@ -14,6 +14,7 @@ from msgspec import Meta, Struct
 from streamfilter.errors import SettingsError
 from streamfilter.messages import Posterior
 from streamfilter.numerics.compile import Floats, Singles
+from streamfilter.numerics.program import Stage, run
 from streamfilter.numerics.random import named_generator
 from streamfilter.state.stateful import Stateful
 from streamfilter.tape.synthetic import Market
@@ -73,6 +74,30 @@ class Model(Stateful, ABC):
     def health(self) -> Health:
         """Return the diagnostics now."""
         return Health()
+
+
+class Work(NamedTuple):
+    """How a model learns from some trades, and the answer that this fills in."""
+
+    stages: list[Stage]
+    update: Update
+
+
+class CompiledModel(Model):
+    """A model that describes its work as calls of kernels, which spares a lone trade nearly all Python."""
+
+    @abstractmethod
+    def work(self, trades: Trades) -> Work:
+        """Return the work of `update`, without doing it or reading the trades' arrays.
+
+        It may be done many times, as those arrays are filled with one trade after another on the same grid.
+        So it must write every number of its answer. If it fails, a NaN must mark the trade at which it did.
+        """
+
+    def update(self, trades: Trades) -> Update:
+        stages, update = self.work(trades)
+        run(stages)
+        return update
 
 
 @dataclass

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Annotated, Literal
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
 from msgspec import Meta, structs
@@ -12,13 +12,14 @@ from msgspec import Meta, structs
 from streamfilter.errors import nearest
 from streamfilter.inference.gaussian import Gaussian
 from streamfilter.inference.ibis import Ibis
-from streamfilter.inference.likelihood import LEADING, RESPONSE, RESTART, TRIALS
+from streamfilter.inference.likelihood import LEADING, RESPONSE, RESTART, TRIALS, Feed
 from streamfilter.inference.priors import Parameter, Prior, Space
 from streamfilter.inference.tuning import Tuning
 from streamfilter.messages import Posterior
 from streamfilter.models.base import ANY_SYMBOL, Context, FittedPrior, Health, ModelSettings, Submodel
 from streamfilter.models.pinning import fitted_centre, pinning_prior
 from streamfilter.numerics.compile import Flags, Integers, Singles, kernel
+from streamfilter.numerics.program import Call, Stage, make, stage
 from streamfilter.tape.covariates import Design
 from streamfilter.tape.trades import Trades
 
@@ -155,14 +156,37 @@ def combined_health(samplers: Sequence[Ibis]) -> Health:
     )
 
 
-def ordinal_rows(design: Design, trades: Trades, categories: Integers) -> Singles:
-    """Return a likelihood's rows in which every trade but a session's first is an observation."""
-    rows = design.observed(trades, LEADING)
-    _mark_ordinal(categories, trades.opens_session, rows)
-    return rows
+class Responses(NamedTuple):
+    """How a likelihood's observations come from the trades' outcomes."""
+
+    mark: Callable[[int, Integers, Flags, Singles], None]  # a kernel that writes the rows' LEADING columns
+    setting: int  # its first argument
+
+    def marking(self, trades: Trades, rows: Singles) -> Call:
+        """Return the call that marks these trades' rows."""
+        return self.mark, self.setting, trades.outcome, trades.opens_session, rows
+
+    def rows(self, design: Design, trades: Trades) -> Singles:
+        """Return the likelihood's rows, one for each trade."""
+        rows = design.observed(trades, LEADING)
+        make(self.marking(trades, rows))
+        return rows
+
+    def learning(self, ibis: Ibis, design: Design, trades: Trades) -> tuple[Feed, list[Stage]]:
+        """Return the work in which a sampler learns from the trades, and the feed that it fills in."""
+        rows, observing = design.observing(trades.past, len(trades), LEADING)
+        ahead, looking_ahead = design.looking_ahead(trades)
+        feed, learning = ibis.learning(rows, ahead)
+        return feed, [stage(observing, self.marking(trades, rows), looking_ahead), learning]
+
+
+def ordinal_responses(shift: int) -> Responses:
+    """Every trade but a session's first is an observation, whose category is |outcome + shift|."""
+    return Responses(_mark_ordinal, shift)
 
 
 @kernel
-def _mark_ordinal(categories: Integers, opens_session: Flags, rows: Singles) -> None:
-    for index, opens in enumerate(opens_session):
-        rows[index, TRIALS], rows[index, RESPONSE], rows[index, RESTART] = not opens, categories[index], opens
+def _mark_ordinal(shift: int, outcomes: Integers, opens_session: Flags, rows: Singles) -> None:
+    for index in range(len(rows)):
+        opens, category = opens_session[index], abs(outcomes[index] + shift)
+        rows[index, TRIALS], rows[index, RESPONSE], rows[index, RESTART] = not opens, category, opens

@@ -42,12 +42,17 @@ def stage(*calls: Call) -> Stage:
     return Stage(lambda: calls)
 
 
+def make(call: Call) -> Any:
+    """Make one call."""
+    return call[0](*call[1:])
+
+
 def run(stages: Sequence[Stage]) -> None:
     """Do the work once. After a stage that fails the rest still run, since other models may share them."""
     failure: Exception | None = None
     for calls, attend in stages:
         try:
-            while any(function(*arguments) for function, *arguments in calls()) and attend:
+            while any(map(make, calls())) and attend:
                 attend()
         except Exception as error:
             failure = failure or error

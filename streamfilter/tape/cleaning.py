@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from streamfilter import ticks
 from streamfilter.numerics.compile import Floats, Integers, exact_kernel
+from streamfilter.numerics.program import Call
 from streamfilter.state.layout import Buffer, Layout, Record
 from streamfilter.state.stateful import Stateful
 from streamfilter.ticks import BID, CONDITIONS, CORRECTION, ID, NO_ID, PRICE, SIDE, SIZE, TICK_SIZE, TS
@@ -72,6 +73,14 @@ class Rules(NamedTuple):
     spike_filter: bool
 
 
+class Screened(NamedTuple):
+    """What is decided about each tick before it can be a trade. Each is (ticks,)."""
+
+    verdicts: Integers  # negative if accepted, else an index into REASONS
+    durations: Floats  # seconds since the trade before; 0 at a session's start
+    tick_sizes: Floats  # 0 if it is rejected, and while the tick size is unknown
+
+
 class Cleaner(Stateful):
     """The cleaning rules for one symbol. It rejects ticks until the feed has sent the `needed_fields`."""
 
@@ -97,12 +106,10 @@ class Cleaner(Stateful):
             "id_times": Buffer(self._id_times, slot=REMEMBERED_IDS),
         }
 
-    def judge(self, marks: Integers, values: Floats, tick_size: float) -> tuple[Integers, Floats]:
-        """Return each tick's verdict, and the seconds since the trade before it (0 at a session's start).
-
-        `marks` and `values` are those of a `TickBatch`. `tick_size` is the configured one, or 0.
-        """
-        return _judge(marks, values, tick_size, self._rules, self._seen, self._ids, self._id_times)
+    def judging(self, marks: Integers, values: Floats, tick_size: float, out: Screened) -> Call:
+        """Return the call that writes the verdicts and durations. `tick_size` is the configured one, or 0."""
+        state = (self._rules, self._seen, self._ids, self._id_times)
+        return _judge, marks, values, tick_size, *state, out.verdicts, out.durations
 
 
 @exact_kernel
@@ -114,10 +121,10 @@ def _judge(
     state: NDArray[np.void],
     ids: Integers,
     id_times: Integers,
-) -> tuple[Integers, Floats]:
+    verdicts: Integers,
+    durations: Floats,
+) -> None:
     seen = state[0]
-    verdicts = np.empty(len(marks), dtype=np.int64)
-    durations = np.zeros(len(marks))
     for row in range(len(marks)):
         verdict = _inspect(marks[row], values[row], tick_size, rules, seen.fields_seen)
         if verdict == CONTINUES:
@@ -129,11 +136,9 @@ def _judge(
             if _is_spike(values[row, PRICE], marks[row, ID], grid, verdict == OPENS, seen):
                 verdict = _SPIKE
         verdicts[row] = verdict
-        if verdict == CONTINUES:
-            durations[row] = max(marks[row, TS] - seen.clock, 0) / 1e9
+        durations[row] = max(marks[row, TS] - seen.clock, 0) / 1e9 if verdict == CONTINUES else 0.0
         if verdict < 0:
             _accept(marks[row], values[row], verdict == OPENS, seen, ids, id_times)
-    return verdicts, durations
 
 
 @exact_kernel

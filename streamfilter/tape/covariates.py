@@ -16,6 +16,7 @@ import numpy as np
 
 from streamfilter.errors import nearest
 from streamfilter.numerics.compile import Floats, Integers, Singles, exact_kernel, kernel, subroutine
+from streamfilter.numerics.program import Call, make
 from streamfilter.tape.scenarios import FIRST_SIZE, SIZES, WAITS
 from streamfilter.tape.series import COLUMNS, SERIES
 from streamfilter.tape.trades import MAX_LAG, MOVE_ROW, SESSION_MOVES, SESSION_TRADES, TRADE_ROW, Past, Trades
@@ -104,17 +105,26 @@ class Design:
 
     def at_cursors(self, past: Past, count: int, leading: int = 0) -> Singles:
         """Return the rows of the trades at the first `count` cursors."""
-        rows = np.zeros((count, leading + len(self.names)), dtype=np.float32)
-        _fill_observed(*past, self._terms, self._pairs, self._values, rows)
+        rows, call = self.observing(past, count, leading)
+        make(call)
         return rows
 
     def upcoming(self, trades: Trades) -> Singles:
         """Return (trades, scenarios, covariates) for the trade after each, with the size varying fastest."""
+        rows, call = self.looking_ahead(trades)
+        make(call)
+        return rows
+
+    def observing(self, past: Past, count: int, leading: int) -> tuple[Singles, Call]:
+        """Return room for what `at_cursors` returns, and the call that fills it."""
+        rows = np.zeros((count, leading + len(self.names)), dtype=np.float32)
+        return rows, (_fill_observed, *past, self._terms, self._pairs, self._values, rows)
+
+    def looking_ahead(self, trades: Trades) -> tuple[Singles, Call]:
+        """Return room for what `upcoming` returns, and the call that fills it."""
         rows = np.empty((len(trades), math.prod(self.scenarios), len(self.names)), dtype=np.float32)
         arrays = (self._terms, self._pairs, self._values)
-        _, waits, sizes = self.scenarios
-        _fill_upcoming(*trades.past, trades.outlook, *arrays, waits, sizes, rows)
-        return rows
+        return rows, (_fill_upcoming, *trades.past, trades.outlook, *arrays, *self.scenarios[1:], rows)
 
 
 @subroutine

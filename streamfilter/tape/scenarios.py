@@ -13,8 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamfilter.numerics.compile import Flags, Floats, Singles, exact_kernel
+from streamfilter.numerics.program import Call
 from streamfilter.state.layout import Buffer, Layout, Record
 from streamfilter.state.stateful import Stateful
+from streamfilter.tape.series import COLUMNS
 
 WAITS, SIZES = 4, 2
 _RECENT = 48
@@ -27,6 +29,7 @@ _COLUMNS = (
 )
 FIRST_WEIGHT, FIRST_SIZE = _COLUMNS.index("weight_0"), _COLUMNS.index("log_size_0")
 WAIT_COLUMNS, WEIGHT_COLUMNS = slice(0, FIRST_WEIGHT), slice(FIRST_WEIGHT, FIRST_SIZE)
+OUTLOOK_COLUMNS, _LOG_SIZE = len(_COLUMNS), COLUMNS["log_size"]
 _SEEN = np.dtype(
     [
         # Trades that share a time come in bursts, so the chance of a zero wait depends on the last wait.
@@ -58,25 +61,24 @@ class Scenarios(Stateful):
             "current": Buffer(self._current, column=_COLUMNS),
         }
 
-    def follow(self, durations: Floats, log_sizes: Singles, opens_session: Flags) -> Floats:
-        """Return the scenarios just after each trade, (trades, 2 × WAITS + SIZES), for `Trades.outlook`."""
-        return _follow(
-            durations, log_sizes, opens_session, self._seen, self._waits, self._log_sizes, self._current
-        )
+    def following(self, durations: Floats, opens_session: Flags, series: Singles, outlook: Floats) -> Call:
+        """Return the call that writes `Trades.outlook`, the scenarios just after each trade."""
+        state = (self._seen, self._waits, self._log_sizes, self._current)
+        return _follow, durations, opens_session, series, *state, outlook
 
 
 @exact_kernel
 def _follow(
     durations: Floats,
-    log_sizes: Singles,
     opens_session: Flags,
+    series: Singles,
     state: NDArray[np.void],
     recent_waits: Floats,
     recent_log_sizes: Floats,
     current: Floats,
-) -> Floats:
+    outlook: Floats,
+) -> None:
     seen: Any = state[0]
-    outlook = np.empty((len(durations), len(current)))
     for row, duration in enumerate(durations):
         if not opens_session[row]:
             if seen.last_was_zero:
@@ -87,14 +89,13 @@ def _follow(
         if duration > 0:
             _remember(duration, seen.wait_count, recent_waits, current[1:WAITS])
             seen.wait_count += 1
-        _remember(float(log_sizes[row]), seen.size_count, recent_log_sizes, current[FIRST_SIZE:])
+        _remember(float(series[row, _LOG_SIZE]), seen.size_count, recent_log_sizes, current[FIRST_SIZE:])
         seen.size_count += 1
         atom = seen.zero_after_zero if seen.last_was_zero else seen.zero_after_wait
         for wait in range(WAITS):
             current[FIRST_WEIGHT + wait] = (1 - atom) / (WAITS - 1) if wait else atom
         for column in range(len(current)):
             outlook[row, column] = current[column]
-    return outlook
 
 
 @exact_kernel

@@ -12,16 +12,17 @@ from numpy.typing import NDArray
 
 from streamfilter.errors import MisfitSnapshotError
 from streamfilter.numerics.compile import Flags, Floats, Integers, Singles, exact_kernel
+from streamfilter.numerics.program import Stage, run, stage
+from streamfilter.state.in_record import InRecord
 from streamfilter.state.layout import COUNT, INTEGER, Array, Buffer, Layout, Record, Scalar, UpTo
 from streamfilter.state.stateful import Part, State, Stateful
 from streamfilter.tape.bins import MOVES_TO_CHOOSE, scaled_bins
-from streamfilter.tape.cleaning import MAX_PRICE, OPENS, Cleaner
+from streamfilter.tape.cleaning import MAX_PRICE, OPENS, Cleaner, Screened
 from streamfilter.tape.columns_by_name import ColumnsByName
 from streamfilter.tape.scenarios import Scenarios
 from streamfilter.tape.series import COLUMNS, SERIES, SERIES_AND_TALLIES, Steps, extend_series
-from streamfilter.tape.tick_size import TickSizeFinder, nearest_levels
+from streamfilter.tape.tick_size import TickSizeFinder, nearest_level
 from streamfilter.tape.trades import (
-    CURSOR_COLUMNS,
     MAX_LAG,
     MOVE_ROW,
     SESSION_MOVES,
@@ -29,15 +30,18 @@ from streamfilter.tape.trades import (
     TRADE_ROW,
     Past,
     Trades,
+    blank_trades,
 )
-from streamfilter.ticks import ASK_SIZE, BID, FIELDS, PRICE, TICK_SIZE, TS
+from streamfilter.ticks import BAD_TIME, BID, FIELDS, PRICE, TS
 
 MAX_HELD = 1000  # trades kept for the models while the tick size or the bins are unknown
 _NANOSECONDS_A_DAY = 86_400 * 10**9
+_SERIES_COUNT = len(SERIES)
 # Columns of a table of accepted ticks.
 _ACCEPTED = (*FIELDS, "duration", "opens_session")
 _DURATION, _OPENS_SESSION = _ACCEPTED.index("duration"), _ACCEPTED.index("opens_session")
 _SESSION = np.dtype([("trades", np.int64), ("moves", np.int64)])  # how many it has had
+_LAST = np.dtype([("last_price", np.float64), ("last_level", np.int64), ("last_tick_size", np.float64)])
 
 
 class Reading(NamedTuple):
@@ -51,15 +55,17 @@ class Reading(NamedTuple):
 class Tape(Stateful):
     """One symbol's trades. If `bins` is empty, its first moves choose them."""
 
+    last_price, last_level, last_tick_size = InRecord[float](), InRecord[int](), InRecord[float]()
+
     def __init__(self, cleaner: Cleaner, tick_size: float | None, bins: Sequence[int]) -> None:
         self._cleaner = cleaner
         self._tick_size_finder = TickSizeFinder(tick_size)
         self._scenarios = Scenarios()
-        self._tick_size = tick_size or 0.0
+        self._tick_size = float(tick_size or 0)
         self._bins = np.array(bins, dtype=np.int64)
         self.accepted = 0
         self.held: Floats = np.empty((0, len(_ACCEPTED)))
-        self.last_price, self.last_level, self.last_tick_size = 0.0, 0, 0.0
+        self.record = np.zeros(1, _LAST)
         self._last_fields = np.zeros(len(FIELDS))
         self._latest = np.zeros(len(SERIES_AND_TALLIES))
         self._recent_trades = np.zeros((MAX_LAG, len(SERIES)), dtype=np.float32)
@@ -107,25 +113,43 @@ class Tape(Stateful):
 
     def read(self, marks: Integers, values: Floats) -> Reading:
         """Take the next ticks, as the `marks` and `values` of a `TickBatch`."""
-        verdicts, durations = self._cleaner.judge(marks, values, self._tick_size)
-        table, times_of_day = _accepted_rows(verdicts, marks, values, durations)
+        screened, screening = self.screening(marks, values)
+        run([screening])
+        return self.admit(marks, values, screened)
+
+    def screening(self, marks: Integers, values: Floats) -> tuple[Screened, Stage]:
+        """Return the first half of `read`, and where it leaves its findings."""
+        out = Screened(np.empty(len(marks), dtype=np.int64), np.empty(len(marks)), np.empty(len(marks)))
+        return out, stage(
+            self._cleaner.judging(marks, values, self._tick_size, out),
+            self._tick_size_finder.following(values, out.verdicts, out.tick_sizes),
+        )
+
+    def admit(self, marks: Integers, values: Floats, screened: Screened) -> Reading:
+        """Do the second half of `read`: make the accepted ticks into trades, or hold them back."""
+        accepted = screened.verdicts < 0
+        table = np.column_stack([values, screened.durations, screened.verdicts == OPENS])[accepted]
+        marks, tick_sizes = marks[accepted], screened.tick_sizes[accepted]
         self.accepted += len(table)
-        tick_sizes = self._tick_size_finder.follow(table[:, PRICE].copy(), table[:, TICK_SIZE].copy())
         if not len(self._bins):
             tick_sizes[: self._choose_bins(table, tick_sizes)] = 0
+        changes = (tick_sizes[1:] != tick_sizes[:-1]).nonzero()[0] + 1
         runs: list[Trades] = []
-        for start, stop in pairwise(_stretches(tick_sizes).tolist()):
-            rows, times = table[start:stop], times_of_day[start:stop]
+        for start, stop in pairwise([0, *changes.tolist(), len(table)] if len(table) else []):
+            rows, times = table[start:stop], marks[start:stop]
             if len(self.held):
-                times = np.concatenate([np.full(len(self.held), np.nan), times])
+                times = np.concatenate([np.full((len(self.held), marks.shape[1]), BAD_TIME), times])
                 rows = np.concatenate([self.held, rows])
                 self.held = self.held[:0]
             if tick_sizes[start] == 0:
                 self.held = rows[-MAX_HELD:].copy()
-            else:
-                first_seq = self.accepted - len(table) + stop - len(rows)
-                runs.append(self._describe(rows, times, float(tick_sizes[start]), first_seq))
-        return Reading(verdicts, tick_sizes, runs)
+                continue
+            first_seq = self.accepted - len(table) + stop - len(rows)
+            runs.append(blank_trades(len(rows), first_seq, float(tick_sizes[start])))
+            verdicts = OPENS * rows[:, _OPENS_SESSION].astype(np.int64)
+            fields, durations = rows[:, : len(FIELDS)].copy(), rows[:, _DURATION].copy()
+            run([self.describing(times, fields, verdicts, durations, runs[-1])])
+        return Reading(screened.verdicts, tick_sizes, runs)
 
     def _choose_bins(self, table: Floats, tick_sizes: Floats) -> int:
         """Choose them at the first of these rows by which there have been enough moves, and return it."""
@@ -140,91 +164,80 @@ class Tape(Stateful):
             return int(row)
         return len(table)
 
-    def _describe(self, rows: Floats, times_of_day: Floats, tick_size: float, first_seq: int) -> Trades:
-        prices, durations, opens = (
-            rows[:, PRICE].copy(),
-            rows[:, _DURATION].copy(),
-            rows[:, _OPENS_SESSION] > 0,
+    def describing(
+        self, marks: Integers, values: Floats, verdicts: Integers, durations: Floats, out: Trades
+    ) -> Stage:
+        """Return the work that fills in trades from accepted ticks, and adds them to the tape's history."""
+        steps = Steps(out.change, out.outcome, out.duration, out.opens_session)
+        series, recent = out.past.trades[MAX_LAG:], (self._recent_trades, self._recent_moves)
+        return stage(
+            (_copy_fields, marks, values, out.price, out.time_of_day, out.quotes),
+            (_step, out.price, verdicts, durations, out.tick_size, self._bins, self.record, out.level, steps),
+            (extend_series, steps, values, out.tick_size, self._latest, self._last_fields, series),
+            (_index_past, out.change, out.opens_session, *recent, self._session, out.past),
+            self._scenarios.following(out.duration, out.opens_session, series, out.outlook),
         )
-        if not self.last_tick_size:
-            opens[0], durations[0] = True, 0.0
-        if tick_size != self.last_tick_size:
-            self.last_level = round(min(self.last_price / tick_size, 1e18))
-        levels = nearest_levels(prices, tick_size, self.last_level)
-        steps = Steps(*_changes(levels, self.last_level, opens, self._bins), durations, opens)
-        self.last_price, self.last_level, self.last_tick_size = float(prices[-1]), int(levels[-1]), tick_size
-
-        series = np.empty((MAX_LAG + len(rows), len(SERIES)), dtype=np.float32)
-        extend_series(steps, rows, tick_size, self._latest, self._last_fields, series[MAX_LAG:])
-        moves, cursors = _index_past(
-            series, steps.change, opens, self._recent_trades, self._recent_moves, self._session
-        )
-        outlook = self._scenarios.follow(durations, series[MAX_LAG:, COLUMNS["log_size"]].copy(), opens)
-        past, quotes = Past(series, moves, cursors), rows[:, BID : ASK_SIZE + 1].copy()
-        return Trades(first_seq, tick_size, prices, levels, *steps, outlook, past, times_of_day, quotes)
 
 
 @exact_kernel
-def _accepted_rows(
-    verdicts: Integers, marks: Integers, values: Floats, durations: Floats
-) -> tuple[Floats, Floats]:
-    """Return (accepted ticks, _ACCEPTED), and their seconds since midnight UTC."""
-    accepted = np.flatnonzero(verdicts < 0)
-    table, times_of_day = np.empty((len(accepted), len(_ACCEPTED))), np.empty(len(accepted))
-    for row, tick in enumerate(accepted):
-        for field in range(values.shape[1]):
-            table[row, field] = values[tick, field]
-        table[row, _DURATION], table[row, _OPENS_SESSION] = durations[tick], verdicts[tick] == OPENS
-        times_of_day[row] = marks[tick, TS] % _NANOSECONDS_A_DAY / 1e9
-    return table, times_of_day
+def _copy_fields(
+    marks: Integers, values: Floats, prices: Floats, times_of_day: Floats, quotes: Floats
+) -> None:
+    for row in range(len(values)):
+        prices[row], time = values[row, PRICE], marks[row, TS]
+        times_of_day[row] = math.nan if time == BAD_TIME else time % _NANOSECONDS_A_DAY / 1e9
+        for column in range(quotes.shape[1]):
+            quotes[row, column] = values[row, BID + column]
 
 
 @exact_kernel
-def _stretches(values: Floats) -> Integers:
-    """Return the bounds of the stretches over which the value stays the same."""
-    bounds = np.zeros(len(values) + 1, dtype=np.int64)
-    count = 1
-    for stop in range(1, len(values) + 1):
-        if stop == len(values) or values[stop] != values[stop - 1]:
-            bounds[count] = stop
-            count += 1
-    return bounds[:count]
-
-
-@exact_kernel
-def _changes(levels: Integers, previous: int, opens: Flags, bins: Integers) -> tuple[Integers, Integers]:
-    changes, outcomes = np.zeros(len(levels), dtype=np.int64), np.zeros(len(levels), dtype=np.int64)
-    for row, level in enumerate(levels):
-        if not opens[row]:
-            changes[row] = level - previous
-            for edge in bins:
-                outcomes[row] += np.sign(changes[row]) * (abs(changes[row]) >= edge)
-        previous = level
-    return changes, outcomes
+def _step(
+    prices: Floats,
+    verdicts: Integers,
+    durations: Floats,
+    tick_size: float,
+    bins: Integers,
+    state: NDArray[np.void],
+    levels: Integers,
+    steps: Steps,
+) -> None:
+    """Write each price's level, and the step to it from the one before."""
+    last: Any = state[0]
+    for row in range(len(prices)):
+        opens = verdicts[row] == OPENS or not last.last_tick_size
+        if tick_size != last.last_tick_size:
+            last.last_level = int(np.rint(min(last.last_price / tick_size, 1e18)))
+        levels[row] = nearest_level(prices[row], tick_size, last.last_level)
+        change, size = 0 if opens else levels[row] - last.last_level, 0
+        while size < len(bins) and abs(change) >= bins[size]:
+            size += 1
+        steps.change[row], steps.outcome[row] = change, size if change > 0 else -size
+        steps.duration[row], steps.opens_session[row] = 0.0 if opens else durations[row], opens
+        last.last_price, last.last_level, last.last_tick_size = prices[row], levels[row], tick_size
 
 
 @exact_kernel
 def _copy_rows(source: Singles, first: int, count: int, target: Singles, to: int) -> None:
     for row in range(count):
-        for column in range(source.shape[1]):
-            target[to + row, column] = source[first + row, column]
+        here, there = source[first + row], target[to + row]
+        for column in range(_SERIES_COUNT):
+            there[column] = here[column]
 
 
 @exact_kernel
 def _index_past(
-    series: Singles,
     changes: Integers,
     opens: Flags,
     recent_trades: Singles,
     recent_moves: Singles,
     state: NDArray[np.void],
-) -> tuple[Singles, Integers]:
-    """Put the earlier history before `series`, and return the `moves` and `cursors` of `Past`."""
+    past: Past,
+) -> None:
+    """Put the earlier history before the new series, and write the moves and the cursors."""
     session: Any = state[0]
-    moves = np.empty((len(series), series.shape[1]), dtype=np.float32)
+    series, moves, cursors = past
     _copy_rows(recent_trades, 0, MAX_LAG, series, 0)
     _copy_rows(recent_moves, 0, MAX_LAG, moves, 0)
-    cursors = np.empty((len(changes) + 1, CURSOR_COLUMNS), dtype=np.int64)
     free = MAX_LAG
     for row in range(len(changes) + 1):
         cursors[row, TRADE_ROW], cursors[row, MOVE_ROW] = MAX_LAG + row, free
@@ -240,4 +253,3 @@ def _index_past(
             session.moves += 1
     _copy_rows(series, len(changes), MAX_LAG, recent_trades, 0)
     _copy_rows(moves, free - MAX_LAG, MAX_LAG, recent_moves, 0)
-    return moves[:free], cursors

@@ -18,8 +18,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamfilter.numerics.compile import Floats, Integers, exact_kernel
+from streamfilter.numerics.program import Call, make
 from streamfilter.state.layout import Buffer, Layout, Record
 from streamfilter.state.stateful import Stateful
+from streamfilter.tape.cleaning import CONTINUES
+from streamfilter.ticks import PRICE, TICK_SIZE
 
 WINDOW = 64
 _DECIMAL = [float(f"{digits}e{power}") for power in range(-9, 5) for digits in (1, 2, 2.5, 5)]
@@ -83,32 +86,48 @@ class TickSizeFinder(Stateful):
         inferred = CANDIDATES[seen["choice"]] if seen["fresh"] > 1 else 0.0
         return self._configured or float(seen["stated"] or inferred) or None
 
+    def following(self, values: Floats, verdicts: Integers, sizes: Floats) -> Call:
+        """Return the call that writes the tick size in force at each accepted tick, or 0."""
+        if self._configured:
+            return _impose, float(self._configured), verdicts, self._seen, sizes
+        evidence = (self._fits, self._fit_counts, self._levels, self._prices, self._shares)
+        return _follow, values, verdicts, self._seen, *evidence, sizes
+
     def follow(self, prices: Floats, stated: Floats) -> Floats:
         """Return the tick size in force at each trade, 0 while it is unknown. All three are (trades,)."""
-        if self._configured:
-            # If the setting is taken away later, the models carry on with the last grid.
-            self._seen["last_configured"] = self._configured
-            return np.full(len(prices), self._configured)
-        evidence = (self._fits, self._fit_counts, self._levels, self._prices, self._shares)
-        return _follow(prices, stated, self._seen, *evidence)
+        values, sizes = np.zeros((len(prices), TICK_SIZE + 1)), np.empty(len(prices))
+        values[:, PRICE], values[:, TICK_SIZE] = prices, stated
+        make(self.following(values, np.full(len(prices), CONTINUES), sizes))
+        return sizes
+
+
+@exact_kernel
+def _impose(configured: float, verdicts: Integers, state: NDArray[np.void], sizes: Floats) -> None:
+    seen: Any = state[0]
+    seen.last_configured = configured  # if the setting is taken away, the models carry on with this grid
+    for row in range(len(sizes)):
+        sizes[row] = configured if verdicts[row] < 0 else 0.0
 
 
 @exact_kernel
 def _follow(
-    prices: Floats,
-    stated: Floats,
+    values: Floats,
+    verdicts: Integers,
     state: NDArray[np.void],
     fits: Integers,
     fit_counts: Integers,
     levels: Floats,
     fresh_prices: Floats,
     shares: Floats,
-) -> Floats:
+    sizes: Floats,
+) -> None:
     seen: Any = state[0]
-    sizes = np.zeros(len(prices))
-    for row, price in enumerate(prices):
-        if stated[row] > 0:
-            seen.stated = stated[row]
+    for row in range(len(values)):
+        price, sizes[row] = values[row, PRICE], 0.0
+        if verdicts[row] >= 0:
+            continue
+        if values[row, TICK_SIZE] > 0:
+            seen.stated = values[row, TICK_SIZE]
         if seen.stated > 0:
             sizes[row] = seen.stated
             continue
@@ -132,7 +151,6 @@ def _follow(
         if fresh >= _FEWEST_FRESH or (fresh >= 4 and trades >= 50) or (fresh >= 2 and trades >= 100):
             seen.decided = True
         sizes[row] = CANDIDATES[seen.choice] if seen.decided else seen.last_configured
-    return sizes
 
 
 @exact_kernel
@@ -222,15 +240,10 @@ def _within_band(choice: int, current: int, price: float, prices: Floats, fits: 
 
 
 @exact_kernel
-def nearest_levels(prices: Floats, tick_size: float, previous: int) -> Integers:
-    """Round prices to whole ticks. A tie goes towards the level before."""
-    levels = np.empty(len(prices), dtype=np.int64)
-    for row, price in enumerate(prices):
-        exact = min(price / tick_size, 1e18)
-        below = int(np.floor(exact))
-        if abs(exact - below - 0.5) < max(1e-6, 4e-16 * exact):
-            previous = below if previous <= below else below + 1
-        else:
-            previous = int(np.rint(exact))
-        levels[row] = previous
-    return levels
+def nearest_level(price: float, tick_size: float, previous: int) -> int:
+    """Round a price to whole ticks. A tie goes towards the level before."""
+    exact = min(price / tick_size, 1e18)
+    below = int(np.floor(exact))
+    if abs(exact - below - 0.5) < max(1e-6, 4e-16 * exact):
+        return below if previous <= below else below + 1
+    return int(np.rint(exact))

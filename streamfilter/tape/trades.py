@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamfilter.numerics.compile import Flags, Floats, Integers, Singles
-from streamfilter.tape.scenarios import WAIT_COLUMNS, WEIGHT_COLUMNS
+from streamfilter.tape.scenarios import OUTLOOK_COLUMNS, WAIT_COLUMNS, WEIGHT_COLUMNS
 from streamfilter.tape.series import COLUMNS
 
 MAX_LAG = 16
@@ -22,7 +22,7 @@ class Past(NamedTuple):
     """The series in trade time and in activity time, each after `MAX_LAG` rows of earlier history."""
 
     trades: Singles  # (MAX_LAG + trades, series)
-    moves: Singles  # (MAX_LAG + trades that moved the price, series)
+    moves: Singles  # (MAX_LAG + trades, series); the first rows are those that moved the price
     cursors: Integers  # (trades + 1, CURSOR_COLUMNS); row i is the moment before trade i
 
 
@@ -68,6 +68,23 @@ class Trades:
             self.quotes[rows],
         )
 
+    def copy(self, first_seq: int) -> Trades:
+        """Return the same trades in arrays of their own, numbered from `first_seq`."""
+        return Trades(
+            first_seq,
+            self.tick_size,
+            self.price.copy(),
+            self.level.copy(),
+            self.change.copy(),
+            self.outcome.copy(),
+            self.duration.copy(),
+            self.opens_session.copy(),
+            self.outlook.copy(),
+            Past(self.past.trades.copy(), self.past.moves.copy(), self.past.cursors.copy()),
+            self.time_of_day.copy(),
+            self.quotes.copy(),
+        )
+
     def series(self, name: str) -> Singles:
         """Return the value of a covariate's series just after each trade."""
         return self.past.trades[:, COLUMNS[name]].take(self.past.cursors[:-1, TRADE_ROW])
@@ -81,3 +98,22 @@ class Trades:
     def next_wait_weights(self) -> Floats:
         """(trades, 4) probabilities of `next_waits`."""
         return self.outlook[:, WEIGHT_COLUMNS]
+
+
+def blank_trades(count: int, first_seq: int, tick_size: float) -> Trades:
+    """Return room for trades."""
+    series, moves = np.zeros((2, MAX_LAG + count, len(COLUMNS)), dtype=np.float32)
+    return Trades(
+        first_seq,
+        tick_size,
+        price=np.zeros(count),
+        level=np.zeros(count, dtype=np.int64),
+        change=np.zeros(count, dtype=np.int64),
+        outcome=np.zeros(count, dtype=np.int64),
+        duration=np.zeros(count),
+        opens_session=np.zeros(count, dtype=bool),
+        outlook=np.zeros((count, OUTLOOK_COLUMNS)),
+        past=Past(series, moves, np.zeros((count + 1, CURSOR_COLUMNS), dtype=np.int64)),
+        time_of_day=np.zeros(count),
+        quotes=np.zeros((count, 4)),
+    )

@@ -22,7 +22,8 @@ from streamfilter.inference.likelihood import LEADING, RESPONSE, RESTART, TRIALS
 from streamfilter.messages import Posterior
 from streamfilter.models.ad.model import TwoFactorSettings, latent_names
 from streamfilter.models.base import Context, Health, Model, Submodel, Update
-from streamfilter.models.factors.factor import ACTIVITY, DIRECTION, FactorPlan, FactorSettings
+from streamfilter.models.factors.compose import ACTIVITY, DIRECTION
+from streamfilter.models.factors.factor import FactorPlan, FactorSettings
 from streamfilter.models.factors.simulator import FactorSimulator
 from streamfilter.models.ibis_model import combined_health, posteriors
 from streamfilter.numerics.compile import Flags, Floats, Integers, Singles, exact_kernel

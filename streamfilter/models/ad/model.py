@@ -8,17 +8,16 @@ The factors have independent priors, so each is learned by an IBIS of its own an
 from __future__ import annotations
 
 from collections.abc import Mapping
+from itertools import chain
 from typing import Annotated
 
 import numpy as np
 from msgspec import Meta
 
 from streamfilter.messages import Posterior
-from streamfilter.models.base import Context, Health, Model, Submodel, Update
-from streamfilter.models.factors.compose import compose
+from streamfilter.models.base import CompiledModel, Context, Health, Model, Submodel, Work
+from streamfilter.models.factors.compose import ACTIVITY, DIRECTION, composed
 from streamfilter.models.factors.factor import (
-    ACTIVITY,
-    DIRECTION,
     LATENT_DYNAMICS,
     Factor,
     FactorPlan,
@@ -105,7 +104,7 @@ def latent_names(plans: list[FactorPlan]) -> tuple[str, ...]:
     return tuple(plan.name for plan in plans if plan.settings.dynamics in LATENT_DYNAMICS)
 
 
-class AdModel(Model):
+class AdModel(CompiledModel):
     """Activity, direction and size factors."""
 
     def __init__(self, factors: list[Factor]) -> None:
@@ -116,17 +115,9 @@ class AdModel(Model):
     def layout(self) -> Layout:
         return {factor.plan.name: Part(factor) for factor in self._factors}
 
-    def update(self, trades: Trades) -> Update:
-        log_predictives, chances, states, variances = zip(
-            *(factor.update(trades) for factor in self._factors), strict=True
-        )
-        activity, up, *sizes = chances
-        goes_on = np.empty((1 + len(sizes), *map(max, activity.shape, (sizes or [activity])[0].shape)))
-        for stage, chance in enumerate((activity, *sizes)):
-            goes_on[stage] = chance
-        state = np.hstack(states).reshape(len(trades), -1, 2) if self.state_names else None
-        log_predictive, error = sum(log_predictives[1:], log_predictives[0]), np.sqrt(sum(variances))
-        return Update(log_predictive, compose(up, goes_on, trades.outlook), state, evidence_error=error)
+    def work(self, trades: Trades) -> Work:
+        parts, stages = zip(*(factor.learning(trades) for factor in self._factors), strict=True)
+        return composed([*chain(*stages)], parts, trades)
 
     def parameters(self) -> dict[str, Posterior]:
         found: dict[str, Posterior] = {}

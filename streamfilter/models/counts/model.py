@@ -23,7 +23,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamfilter.messages import Posterior
-from streamfilter.models.base import Context, Model, ModelSettings, Update
+from streamfilter.models.base import CompiledModel, Context, Model, ModelSettings, Update, Work
 from streamfilter.models.counts.contexts import (
     COVARIATES,
     INPUTS,
@@ -35,6 +35,7 @@ from streamfilter.models.counts.contexts import (
     write_inputs,
 )
 from streamfilter.numerics.compile import Flags, Floats, Integers, Singles, kernel, subroutine
+from streamfilter.numerics.program import stage
 from streamfilter.state.layout import Buffer, Layout, Record
 from streamfilter.tape.covariates import Design
 from streamfilter.tape.trades import Trades
@@ -100,7 +101,7 @@ def _regressions(questions: int, inputs: int, variance: float, intercept_varianc
     return Regressions(np.zeros((questions, inputs)), np.tile(prior, (questions, 1, 1)), np.zeros(inputs))
 
 
-class CountsModel(Model):
+class CountsModel(CompiledModel):
     """The regressions, the tables, and what the last forecast was made from."""
 
     def __init__(self, bins: tuple[int, ...]) -> None:
@@ -142,13 +143,13 @@ class CountsModel(Model):
             "last_move": Record(asked.last_move, direction=(-1, 1)),
         }
 
-    def update(self, trades: Trades) -> Update:
-        log_predictive, forecast = np.zeros(len(trades)), np.empty((len(trades), 2 * len(self._bins) + 1))
-        off_grid = (trades.price / trades.tick_size - trades.level).round(3)
-        rows = self._design.upcoming(trades).reshape(len(trades), len(COVARIATES))
-        tape = (trades.outcome, trades.opens_session, trades.level, off_grid, rows, rows.view(RECENT).ravel())
-        _follow(self._learnt, self._asked, self._bins, *tape, log_predictive, forecast)
-        return Update(log_predictive, forecast)
+    def work(self, trades: Trades) -> Work:
+        update = Update(np.empty(len(trades)), np.empty((len(trades), 2 * len(self._bins) + 1)))
+        ahead, looking_ahead = self._design.looking_ahead(trades)
+        rows = ahead.reshape(len(trades), len(COVARIATES))
+        tape = (trades.outcome, trades.opens_session, trades.level, trades.price, trades.tick_size)
+        state, covariates = (self._learnt, self._asked, self._bins), (rows, rows.view(RECENT).ravel())
+        return Work([stage(looking_ahead, (_follow, *state, *tape, *covariates, *update[:2]))], update)
 
     def parameters(self) -> dict[str, Posterior]:
         return {}
@@ -265,7 +266,8 @@ def _follow(
     outcomes: Integers,
     opens_session: Flags,
     levels: Integers,
-    off_grid: Floats,
+    prices: Floats,
+    tick_size: float,
     rows: Singles,
     named_rows: Any,
     log_predictive: Floats,
@@ -277,10 +279,11 @@ def _follow(
     """
     last_move, no_change = asked.last_move[0], len(bins)
     for index, outcome in enumerate(outcomes):
-        if last_move.direction and not opens_session[index]:
-            log_predictive[index] = _learn_outcome(learnt, asked, outcome, len(bins))
+        answers = last_move.direction and not opens_session[index]
+        log_predictive[index] = _learn_outcome(learnt, asked, outcome, len(bins)) if answers else 0.0
+        off_grid = np.rint(1000 * (prices[index] / tick_size - levels[index])) / 1000
         row, recent = rows[index], named_rows[index]
-        for table, key in enumerate(find_keys(recent, levels[index], off_grid[index])):
+        for table, key in enumerate(find_keys(recent, levels[index], off_grid)):
             asked.keys[table] = key
         last_move.direction = last_direction(recent)
         _look_up(learnt, asked)

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from typing import Annotated, Literal, NamedTuple
 
-import numpy as np
 from msgspec import Meta, structs
 
 from streamfilter.inference.ibis import Ibis
-from streamfilter.inference.likelihood import LEADING, RESPONSE, RESTART, TRIALS, Likelihood
+from streamfilter.inference.likelihood import RESPONSE, RESTART, TRIALS, Likelihood
 from streamfilter.inference.priors import Parameter, Prior, Space
 from streamfilter.inference.tuning import Tuning
 from streamfilter.messages import Posterior
 from streamfilter.models.base import Context, FittedPrior, Section, Submodel
+from streamfilter.models.factors.compose import ACTIVITY, DIRECTION, Answers
 from streamfilter.models.factors.latent import LatentLikelihood
 from streamfilter.models.factors.logit import LogitLikelihood
 from streamfilter.models.factors.rich import RICH, RICH_PRIOR_SD, SPARSE
@@ -27,6 +26,7 @@ from streamfilter.models.ibis_model import (
     ParticleCount,
     Priors,
     PriorSd,
+    Responses,
     as_gaussian,
     check_ranges,
     coefficients,
@@ -35,15 +35,15 @@ from streamfilter.models.ibis_model import (
     make_space,
     posteriors,
 )
-from streamfilter.numerics.compile import Flags, Floats, Integers, Singles, kernel
+from streamfilter.numerics.compile import Flags, Integers, Singles, kernel
+from streamfilter.numerics.program import Stage
 from streamfilter.state.layout import Layout
-from streamfilter.state.stateful import Part, Stateful
+from streamfilter.state.stateful import Part, State, Stateful
 from streamfilter.tape.covariates import Design, parse
 from streamfilter.tape.trades import Trades
 
 Dynamics = Literal["none", "glarma", "ar1", "white_noise", "random_walk"]
 LATENT_DYNAMICS = ("ar1", "white_noise", "random_walk")
-DIRECTION, ACTIVITY = 0, 1  # a factor's stage; stage k > 1 asks whether a move reaches bin k
 
 _PHI = Parameter("phi", Prior(beta=(2.0, 2.0)), -1.0, 1.0)
 _SIGMA = Parameter("sigma", Prior(lognormal=(-0.5, 1.0)), 0.0)
@@ -136,9 +136,7 @@ class FactorPlan(NamedTuple):
 
     def rows(self, design: Design, trades: Trades) -> Singles:
         """Return the likelihood's rows, one for each trade."""
-        rows = design.observed(trades, LEADING)
-        _mark_stage(self.stage, trades.outcome, trades.opens_session, rows)
-        return rows
+        return Responses(_mark_stage, self.stage).rows(design, trades)
 
     def submodel(self, fit: FittedPrior | None) -> Submodel:
         """Return the factor as a batch fit takes it."""
@@ -183,15 +181,6 @@ class FactorPlan(NamedTuple):
         return values
 
 
-class FactorUpdate(NamedTuple):
-    """A factor's answer to a run of trades."""
-
-    log_predictive: Floats  # (trades,)
-    chances: Floats  # (trades, direction, wait, size) of a "yes" at the next trade
-    state: Floats  # (trades, 2) the mean and sd of a latent state, or (trades, 0)
-    variance: Floats  # (trades,) of the numerical error in the log evidence
-
-
 class Factor(Stateful):
     """A factor's posterior. Each model that shares it hands it the same trades, and it learns them once."""
 
@@ -199,36 +188,32 @@ class Factor(Stateful):
         self.plan, self.ibis = plan, ibis
         self._design = plan.design()
         self.given = given_by(self._design)
-        self._seen = -1
-        self._failure: Exception | None = None
-        self._posteriors: dict[str, Posterior] | None = None
-        self._answer = FactorUpdate(np.empty(0), np.empty((0, 0, 0, 0)), np.empty((0, 0)), np.empty(0))
+        self._answered: tuple[int, Answers] | None = None  # by the seq of the first trade
+        self._read: tuple[bytes, dict[str, Posterior]] | None = None  # by the sampler's counts
 
     def layout(self) -> Layout:
         return {"ibis": Part(self.ibis)}
 
-    def update(self, trades: Trades) -> FactorUpdate:
-        """Learn from the trades, unless another model has just handed them over."""
-        if trades.first_seq != self._seen and not self._failure:
-            try:
-                self._seen, self._posteriors, self._answer = trades.first_seq, None, self._learn(trades)
-            except Exception as error:
-                self._failure = error  # it is left half way, so every model that shares it must fail
-        if self._failure:
-            raise self._failure
-        return self._answer
+    def load(self, state: State) -> None:
+        super().load(state)
+        self._answered = self._read = None
 
-    def _learn(self, trades: Trades) -> FactorUpdate:
-        design = self._design
-        feed = self.ibis.update(self.plan.rows(design, trades), design.upcoming(trades))
-        out, scenarios = feed.forecasts, math.prod(design.scenarios)
-        chances = np.ascontiguousarray(out[:, :scenarios]).reshape(-1, *design.scenarios)
-        return FactorUpdate(feed.log_predictive, chances, out[:, scenarios:], feed.variance)
+    def learning(self, trades: Trades) -> tuple[Answers, list[Stage]]:
+        """Return its answers, and the work that fills them in, unless another model has just taken that."""
+        if self._answered and self._answered[0] == trades.first_seq:
+            return self._answered[1], []
+        stage, has_state = self.plan.stage, self.plan.settings.dynamics in LATENT_DYNAMICS
+        feed, stages = Responses(_mark_stage, stage).learning(self.ibis, self._design, trades)
+        answers = Answers(feed, self._design.scenarios, range(stage, stage + 1), has_state)
+        self._answered = trades.first_seq, answers
+        return answers, stages
 
     def parameters(self) -> dict[str, Posterior]:
         """Return the posteriors, by their full names."""
-        self._posteriors = self._posteriors or posteriors(self.ibis, self.plan.prefix)
-        return self._posteriors
+        counts = self.ibis.window.record.tobytes() + self.ibis.counters.tobytes()
+        if not self._read or self._read[0] != counts:
+            self._read = counts, posteriors(self.ibis, self.plan.prefix)
+        return self._read[1]
 
 
 @kernel

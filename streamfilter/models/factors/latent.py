@@ -11,6 +11,8 @@ normal whose variance is scaled by λ, so the same is done for each of a few val
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from streamfilter.inference import likelihood as loops
@@ -150,16 +152,16 @@ def _predict(cloud: Cloud, weights: Singles, ahead: Singles, out: Floats) -> Non
 
 
 @kernel
-def _sweep(cloud: Cloud, rows: Singles, start: int, skip: int, key: int, product: Product) -> None:
-    if start == 0 and skip and len(rows) and not rows[0, RESTART]:
+def _sweep(cloud: Cloud, rows: Singles, span: Any, product: Product) -> None:
+    if span[0].done == 0 and span[0].due and span[0].skip and not rows[0, RESTART]:
         _resume(cloud)
-        start = 1
-    loops.sweep(_restart, _step, cloud, rows, start, skip, key, product)
+        span[0].done = 1
+    loops.sweep(_restart, _step, cloud, rows, span, product)
 
 
 @kernel
-def _follow(cloud: Cloud, feed: Feed, books: Books) -> None:
-    loops.follow(_restart, _step, _predict, cloud, feed, books)
+def _follow(cloud: Cloud, feed: Feed, books: Books) -> bool:
+    return loops.follow(_restart, _step, _predict, cloud, feed, books)
 
 
 def _grid(count: int) -> Singles:

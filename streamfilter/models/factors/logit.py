@@ -11,6 +11,7 @@ successes from 1 to `bar_size`, for each scenario.
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -110,13 +111,13 @@ def _predict(cloud: Cloud, weights: Singles, ahead: Singles, out: Floats) -> Non
 
 
 @kernel
-def _sweep(cloud: Cloud, rows: Singles, start: int, skip: int, key: int, product: Product) -> None:
-    loops.sweep(_restart, _step, cloud, rows, start, skip, key, product)
+def _sweep(cloud: Cloud, rows: Singles, span: Any, product: Product) -> None:
+    loops.sweep(_restart, _step, cloud, rows, span, product)
 
 
 @kernel
-def _follow(cloud: Cloud, feed: Feed, books: Books) -> None:
-    loops.follow(_restart, _step, _predict, cloud, feed, books)
+def _follow(cloud: Cloud, feed: Feed, books: Books) -> bool:
+    return loops.follow(_restart, _step, _predict, cloud, feed, books)
 
 
 @exact_kernel

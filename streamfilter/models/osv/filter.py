@@ -11,6 +11,8 @@ The table's rows are the intercept, β, α, φ, σ², ν (0 for normal errors), 
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from streamfilter.inference import likelihood as loops
@@ -168,13 +170,13 @@ def _normalised_volatility(latent: Singles, means: Singles, variances: Singles) 
 
 
 @kernel
-def _sweep(cloud: Cloud, rows: Singles, start: int, skip: int, key: int, product: Product) -> None:
-    loops.sweep(_restart, _step, cloud, rows, start, skip, key, product)
+def _sweep(cloud: Cloud, rows: Singles, span: Any, product: Product) -> None:
+    loops.sweep(_restart, _step, cloud, rows, span, product)
 
 
 @kernel
-def _follow(cloud: Cloud, feed: Feed, books: Books) -> None:
-    loops.follow(_restart, _step, _predict, cloud, feed, books)
+def _follow(cloud: Cloud, feed: Feed, books: Books) -> bool:
+    return loops.follow(_restart, _step, _predict, cloud, feed, books)
 
 
 class OsvLikelihood(Likelihood):

@@ -11,9 +11,10 @@ import numpy as np
 from msgspec import Meta
 
 from streamfilter.inference.ibis import Ibis
+from streamfilter.inference.likelihood import Feed
 from streamfilter.inference.priors import Parameter, Prior, Space
 from streamfilter.messages import Posterior
-from streamfilter.models.base import Context, Health, Model, Submodel, Update
+from streamfilter.models.base import CompiledModel, Context, Health, Model, Submodel, Update, Work
 from streamfilter.models.factors.compose import scenario_weight
 from streamfilter.models.given import given_by
 from streamfilter.models.ibis_model import (
@@ -33,11 +34,12 @@ from streamfilter.models.ibis_model import (
     fitted_block,
     in_context,
     make_space,
-    ordinal_rows,
+    ordinal_responses,
     posteriors,
 )
 from streamfilter.models.osv.filter import MU, OsvLikelihood
 from streamfilter.numerics.compile import Floats, Singles, exact_kernel
+from streamfilter.numerics.program import stage
 from streamfilter.state.layout import Layout
 from streamfilter.state.stateful import Part
 from streamfilter.tape.covariates import Design, needed_fields
@@ -92,7 +94,7 @@ class OsvSettings(IbisSettings, frozen=True, kw_only=True):
 
     def submodels(self, bins: tuple[int, ...]) -> list[Submodel]:
         def rows(runs: Sequence[Trades]) -> list[Singles]:
-            return [ordinal_rows(self.design(), run, run.outcome + len(bins)) for run in runs]
+            return [ordinal_responses(len(bins)).rows(self.design(), run) for run in runs]
 
         likelihood = self.likelihood(bins)
         fitted = fitted_block(self.fitted_prior, likelihood.space.names)
@@ -143,7 +145,7 @@ class OsvSettings(IbisSettings, frozen=True, kw_only=True):
             tape.record(bisect.bisect_right(cuts, latent) - bins)
 
 
-class OsvModel(Model):
+class OsvModel(CompiledModel):
     """IBIS over the parameters, each particle with its own filter of the log volatility."""
 
     state_names = ("volatility",)
@@ -155,13 +157,16 @@ class OsvModel(Model):
     def layout(self) -> Layout:
         return {"ibis": Part(self.ibis)}
 
-    def update(self, trades: Trades) -> Update:
-        design = self._design
-        rows = ordinal_rows(design, trades, trades.outcome + self._bins)
-        feed = self.ibis.update(rows, design.upcoming(trades))
-        forecast = _average_scenarios(feed.forecasts, trades.outlook, *design.scenarios[1:])
-        state = feed.forecasts[:, None, -2:].copy()
-        return Update(feed.log_predictive, forecast, state, evidence_error=np.sqrt(feed.variance))
+    def work(self, trades: Trades) -> Work:
+        feed, learning = ordinal_responses(self._bins).learning(self.ibis, self._design, trades)
+        count = len(trades)
+        forecast, state, error = (
+            np.empty((count, 2 * self._bins + 1)),
+            np.empty((count, 1, 2)),
+            np.empty(count),
+        )
+        answering = (_answer, feed, trades.outlook, *self._design.scenarios[1:], forecast, state, error)
+        return Work([*learning, stage(answering)], Update(feed.log_predictive, forecast, state, None, error))
 
     def parameters(self) -> dict[str, Posterior]:
         return posteriors(self.ibis)
@@ -171,14 +176,18 @@ class OsvModel(Model):
 
 
 @exact_kernel
-def _average_scenarios(below: Floats, outlook: Floats, waits: int, sizes: int) -> Floats:
-    cuts = (below.shape[1] - 2) // (waits * sizes)
-    forecast = np.zeros((len(below), cuts + 1))
-    for row in range(len(below)):
-        forecast[row, cuts] = 1.0
+def _answer(
+    feed: Feed, outlook: Floats, waits: int, sizes: int, forecast: Floats, state: Floats, error: Floats
+) -> None:
+    """Average the scenarios' chances of falling below each cutpoint into a forecast."""
+    cuts = forecast.shape[1] - 1
+    for row in range(len(forecast)):
+        below = feed.forecasts[row]
+        for outcome in range(cuts + 1):
+            forecast[row, outcome] = outcome == cuts
         for scenario in range(waits * sizes):
             weight = scenario_weight(outlook[row], scenario // sizes, waits, sizes)
             for cut in range(cuts):
-                forecast[row, cut] += weight * below[row, scenario * cuts + cut]
-                forecast[row, cut + 1] -= weight * below[row, scenario * cuts + cut]
-    return forecast
+                forecast[row, cut] += weight * below[scenario * cuts + cut]
+                forecast[row, cut + 1] -= weight * below[scenario * cuts + cut]
+        state[row, 0, 0], state[row, 0, 1], error[row] = below[-2], below[-1], math.sqrt(feed.variance[row])

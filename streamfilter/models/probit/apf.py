@@ -11,6 +11,7 @@ Each pair has the paper's distribution, but together they cover it evenly, so a 
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -163,13 +164,13 @@ def _step(cloud: Cloud, row: Singles, key: int) -> None:
 
 
 @kernel
-def _sweep(cloud: Cloud, rows: Singles, start: int, skip: int, key: int, product: Product) -> None:
-    loops.sweep(_restart, _step, cloud, rows, start, skip, key, product)
+def _sweep(cloud: Cloud, rows: Singles, span: Any, product: Product) -> None:
+    loops.sweep(_restart, _step, cloud, rows, span, product)
 
 
 @kernel
-def _follow(cloud: Cloud, feed: Feed, books: Books) -> None:
-    loops.follow(_restart, _step, predict, cloud, feed, books)
+def _follow(cloud: Cloud, feed: Feed, books: Books) -> bool:
+    return loops.follow(_restart, _step, predict, cloud, feed, books)
 
 
 def _lattice_stride(count: int) -> int:

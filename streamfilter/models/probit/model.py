@@ -17,9 +17,9 @@ from streamfilter.inference.ibis import Ibis
 from streamfilter.inference.likelihood import Likelihood
 from streamfilter.inference.priors import Parameter, Prior, Space
 from streamfilter.messages import Posterior
-from streamfilter.models.base import Context, Health, Model, ModelSettings, Submodel, Update
-from streamfilter.models.factors.compose import compose
-from streamfilter.models.factors.factor import DIRECTION, Factor, FactorPlan, FactorSettings
+from streamfilter.models.base import CompiledModel, Context, Health, Model, ModelSettings, Submodel, Work
+from streamfilter.models.factors.compose import ACTIVITY, DIRECTION, Answers, composed
+from streamfilter.models.factors.factor import Factor, FactorPlan, FactorSettings
 from streamfilter.models.factors.simulator import FactorSimulator
 from streamfilter.models.given import given_by
 from streamfilter.models.ibis_model import (
@@ -36,7 +36,7 @@ from streamfilter.models.ibis_model import (
     cutpoints,
     fitted_block,
     make_space,
-    ordinal_rows,
+    ordinal_responses,
     posteriors,
 )
 from streamfilter.models.probit.apf import ApfLikelihood
@@ -92,7 +92,7 @@ class ProbitSettings(IbisSettings, frozen=True, kw_only=True):
 
     def _sizes(self, bins: tuple[int, ...]) -> Submodel:
         def rows(runs: Sequence[Trades]) -> list[Singles]:
-            return [ordinal_rows(self.design(), run, np.abs(run.outcome)) for run in runs]
+            return [ordinal_responses(0).rows(self.design(), run) for run in runs]
 
         likelihood = self.likelihood(bins)
         fitted = fitted_block(
@@ -108,7 +108,9 @@ class ProbitSettings(IbisSettings, frozen=True, kw_only=True):
     def build(self, context: Context) -> Model:
         sizes = self.sampler(self._sizes(context.bins), self.particles, context)
         direction = self.direction_plan().build(context, self.fitted_prior)
-        return ProbitModel(self.design(), sizes, direction, autoregressive=self.kind == "aop")
+        return ProbitModel(
+            self.design(), sizes, direction, len(context.bins), autoregressive=self.kind == "aop"
+        )
 
     def pinned(self, bins: tuple[int, ...], values: Mapping[str, float]) -> ModelSettings:
         # With equal parameters, only the particle filter's noise would tell the particles apart.
@@ -146,10 +148,13 @@ class ProbitSettings(IbisSettings, frozen=True, kw_only=True):
             tape.record(size and size * (2 * direction.draw_from(tape) - 1))
 
 
-class ProbitModel(Model):
+class ProbitModel(CompiledModel):
     """IBIS over the parameters of the sizes, and a direction factor."""
 
-    def __init__(self, design: Design, sizes: Ibis, direction: Factor, autoregressive: bool) -> None:
+    def __init__(
+        self, design: Design, sizes: Ibis, direction: Factor, bins: int, autoregressive: bool
+    ) -> None:
+        self._stages = range(ACTIVITY, ACTIVITY + bins)
         self._design, self.sizes, self.direction = design, sizes, direction
         self.given = given_by(design) | direction.given
         self.state_names = ("latent",) if autoregressive else ()
@@ -157,19 +162,11 @@ class ProbitModel(Model):
     def layout(self) -> Layout:
         return {"sizes": Part(self.sizes), "direction": Part(self.direction)}
 
-    def update(self, trades: Trades) -> Update:
-        design = self._design
-        rows = ordinal_rows(design, trades, np.abs(trades.outcome))
-        sizes, direction = self.sizes.update(rows, design.upcoming(trades)), self.direction.update(trades)
-        out = sizes.forecasts
-        goes_on = out[:, :-2].reshape(len(trades), -1, *design.scenarios).swapaxes(0, 1).copy()
-        state = out[:, None, -2:].copy() if self.state_names else None
-        return Update(
-            sizes.log_predictive + direction.log_predictive,
-            compose(direction.chances, goes_on, trades.outlook),
-            state,
-            evidence_error=np.sqrt(sizes.variance + direction.variance),
-        )
+    def work(self, trades: Trades) -> Work:
+        feed, learning = ordinal_responses(0).learning(self.sizes, self._design, trades)
+        sizes = Answers(feed, self._design.scenarios, self._stages, bool(self.state_names))
+        direction, its_learning = self.direction.learning(trades)
+        return composed(learning + its_learning, [sizes, direction], trades)
 
     def parameters(self) -> dict[str, Posterior]:
         return posteriors(self.sizes) | self.direction.parameters()

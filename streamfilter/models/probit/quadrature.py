@@ -6,6 +6,8 @@ unbounded, or much wider than y* can range, is cut where the predicted density h
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from streamfilter.inference import likelihood as loops
@@ -134,13 +136,13 @@ def _step(cloud: Cloud, row: Singles, key: int) -> None:
 
 
 @kernel
-def _sweep(cloud: Cloud, rows: Singles, start: int, skip: int, key: int, product: Product) -> None:
-    loops.sweep(_restart, _step, cloud, rows, start, skip, key, product)
+def _sweep(cloud: Cloud, rows: Singles, span: Any, product: Product) -> None:
+    loops.sweep(_restart, _step, cloud, rows, span, product)
 
 
 @kernel
-def _follow(cloud: Cloud, feed: Feed, books: Books) -> None:
-    loops.follow(_restart, _step, predict, cloud, feed, books)
+def _follow(cloud: Cloud, feed: Feed, books: Books) -> bool:
+    return loops.follow(_restart, _step, predict, cloud, feed, books)
 
 
 class QuadratureLikelihood(ProbitLikelihood):
