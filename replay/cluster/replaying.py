@@ -58,7 +58,7 @@ def _content_of(states: Location) -> str:
 def _prepare(settings: Settings) -> list[str]:
     """Return the columns. Workers that share a disk then find the kernels compiled."""
     load_plugins(settings)
-    warm_up(structs.replace(settings, symbols={}))
+    warm_up(structs.replace(settings, symbols={}), helpers=False)
     return expected_columns(settings)
 
 

@@ -25,7 +25,7 @@ from replay.running.summary_table import print_summary
 from replay.running.terminal import ReplayDisplay
 from replay.storage import Location
 from streamfilter.config.settings import Settings
-from streamfilter.engine.warmup import announcing_compiles
+from streamfilter.engine.compiling import compiling
 from streamfilter.errors import StreamfilterError
 from streamfilter.ticks import TickBatch
 
@@ -59,7 +59,7 @@ def run(request: ReplayRequest) -> None:
     if outputs.report:
         import replay.report.day  # noqa: F401  (a missing extra must stop the run before it starts)
     try:
-        with ExitStack() as stack, announcing_compiles(display.say), display.showing_progress():
+        with ExitStack() as stack, display.showing_progress():
             job = _Replay(request, display, stack)
             job.feed()
             traded = job.finish()
@@ -89,6 +89,8 @@ class _Replay:
             read_ticks(request.files, request.reading, display.note)
         )
         outputs.spare(self._stream.paths)
+        display.describe("Starting the models")
+        stack.enter_context(compiling(request.settings, display.say))
         self._traded: set[str] = set()
         self._estimates = self._estimates_file(outputs.out) if outputs.out else None
         self.reject_log = RejectLog(
@@ -110,7 +112,6 @@ class _Replay:
         return self._stack.enter_context(closing(FlatFile(sink, out, expected)))
 
     def feed(self) -> None:
-        self._display.describe("Starting the models")
         sent: deque[_Sent] = deque()
         for batch in self._send():
             sent.append(batch)

@@ -10,12 +10,10 @@ import gc
 import multiprocessing
 import os
 import signal
-import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
-from multiprocessing.synchronize import Event, Lock
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
 import numpy as np
@@ -79,20 +77,11 @@ class _InOwnProcess:
 _runners: list[Runner] = []  # in a runner's process, its one runner
 
 
-def _start_runner(settings: Settings, wanted: Wanted, compiling: Lock, announced: Event) -> None:
+def _start_runner(settings: Settings, wanted: Wanted) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent decides what Ctrl-C means.
     gc.set_threshold(ALLOCATIONS_PER_COLLECTION)
     threading.Thread(target=_die_with_parent, daemon=True).start()
-    with ExitStack() as held:
-
-        def take_turn(message: str) -> None:
-            # One process compiles. The others wait here, and then find the kernels in the cache.
-            held.enter_context(compiling)
-            if not announced.is_set():
-                announced.set()
-                print(message, file=sys.stderr)
-
-        warm_up(settings, take_turn)
+    warm_up(settings, helpers=False)  # while the parent reads
     _runners.append(Runner(settings, wanted))
 
 
@@ -145,12 +134,12 @@ def open_pool(settings: Settings, wanted: Wanted, jobs: int) -> Iterator[Process
         yield ProcessPool([_InThisProcess(Runner(settings, wanted))])
         return
     processes = min(jobs, max(2, os.cpu_count() or jobs))
-    context = multiprocessing.get_context("spawn")
-    setup = (settings, wanted, context.Lock(), context.Event())
     others = set(multiprocessing.active_children())
     with ExitStack() as stack:
         try:
-            handles = [stack.enter_context(closing(_InOwnProcess(*setup))) for _ in range(processes)]
+            handles = [
+                stack.enter_context(closing(_InOwnProcess(settings, wanted))) for _ in range(processes)
+            ]
             yield ProcessPool(list(handles))
         except BaseException:
             # A runner may be deep in a batch or a compile that nobody wants any more.

@@ -19,7 +19,7 @@ from streamfilter.engine.page import Page
 from streamfilter.engine.results import Fault, Result, Timer, add_seconds, describe_error
 from streamfilter.engine.sheet import Reports
 from streamfilter.numerics.compile import Floats, Integers
-from streamfilter.numerics.program import Program, stage
+from streamfilter.numerics.program import Call, Program, stage
 from streamfilter.tape.tape import Tape
 from streamfilter.tape.trades import Trades, blank_trades
 from streamfilter.ticks import CORRECTION, FIELDS
@@ -49,6 +49,12 @@ class Lane:
         self._score = Program([stage(models.scoreboard.scoring(self._pages[0].sheet, trade, seqs))])
         self._copy: Trades = trade
         self.sound = True
+
+    @property
+    def calls(self) -> list[Call]:
+        """Those of every kernel that each trade needs."""
+        parts = [self._screen, self._describe, *(update for _, update in self._updates), self._score]
+        return [call for part in parts if isinstance(part, Program) for call in part.calls]
 
     def _updater(self, member: Member, page: Page) -> Callable[[], None]:
         if not member.compiled:

@@ -87,8 +87,8 @@ class EstimateRun:
         if self.form is None:
             return None, ()
         sheet, tracks = self.form.name(self.form.split(self.table), self.reports)
-        whole = {"outcome": sheet.outcome.astype(np.int64), "since": sheet.since.astype(np.int64)}
-        return sheet._replace(**whole, opens_session=sheet.opens_session > 0), tracks
+        outcome, since = sheet.outcome.astype(np.int64), sheet.since.astype(np.int64)
+        return sheet._replace(outcome=outcome, since=since, opens_session=sheet.opens_session > 0), tracks
 
     @property
     def sheet(self) -> Sheet | None:

@@ -54,8 +54,9 @@ class Wire:
 
     def __init__(self, form: Form) -> None:
         self._form, self._horizons = form, [str(horizon) for horizon in form.horizons]
-        columns: Any = np.arange(form.width)[None]
-        sheet, tracks = form.name(form.split(columns), {})
+        # A sheet in which each number is its own column.
+        numbered: Any = form.name(form.split(np.arange(form.width)[None]), {})  # type: ignore[arg-type]
+        sheet, tracks = numbered
         self._price, self._tick_size, self._outcome, self._opens = (each.item() for each in sheet[:4])
         self._forecast, self._log_score = _span(sheet.forecast[0, 0]), sheet.log_score.item(0)
         self._since = _span(sheet.since)

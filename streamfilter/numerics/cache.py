@@ -1,20 +1,30 @@
-"""Numba's cache of machine code, keyed on the content of every source that a kernel may have inlined.
+"""Machine code on disk, keyed on the content of every source that a kernel may have inlined.
 
-Numba looks only at a kernel's own file. It would keep using stale code after an edit to a function or a
-constant in another. This module is the only one that depends on Numba's caching classes.
+Numba's own cache looks only at a kernel's own file, so it would keep stale code after an edit to another.
+It also cannot read a folder that it cannot write, and lets processes that start together all do the work.
 """
 
 from __future__ import annotations
 
 import hashlib
+import os
+import pickle
 import re
+import sys
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from numba.core import caching, config
+import numba
+from numba.core import compiler, config, serialize
+from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
+from numba.misc.appdirs import user_cache_dir
+
+from streamfilter.errors import StreamfilterError
+from streamfilter.files import replacing
 
 _PACKAGE = Path(__file__).parent.parent
 # Only at the top level: a name that a function imports for itself cannot be a kernel's global.
@@ -67,52 +77,91 @@ def sources_digest(path: Path, module: str) -> str:
     return hashlib.sha256(b"".join(sorted(hashes.values()))).hexdigest()[:16]
 
 
-class _KeyedOnSources:
-    """What our locators change in Numba's."""
-
-    def __init__(self, function: Callable[..., Any], file: str) -> None:
-        super().__init__(function, file)  # type: ignore[call-arg]
-        self._digest = sources_digest(Path(file).absolute(), function.__module__)
-        # Code with bounds checks is other code, though Numba would load either for the other.
-        self._variant = f"{function.__code__.co_firstlineno}{'-checked' if config.BOUNDSCHECK else ''}"
-
-    def get_source_stamp(self) -> str:
-        return self._digest
-
-    def get_disambiguator(self) -> str:
-        return self._variant
+@cache
+def _machine() -> str:
+    """Return all but the source that decides the machine code."""
+    switches = (config.BOUNDSCHECK, int(config.OPT), config.LOOP_VECTORIZE)
+    processor = cpu_target.target_context.codegen().magic_tuple()
+    return repr((sys.implementation.cache_tag, numba.__version__, switches, processor))
 
 
-class _ChosenFolder(_KeyedOnSources, caching.UserProvidedCacheLocator):  # type: ignore[misc]
-    """`NUMBA_CACHE_DIR`. Files are named by content, so any number of installations can share it."""
-
-    def get_cache_path(self) -> str:
-        return str(Path(config.CACHE_DIR, "streamfilter", self._digest))
-
-
-class _BesideSource(_KeyedOnSources, caching.InTreeCacheLocator):  # type: ignore[misc]
-    """`__pycache__`."""
+@cache
+def _can_write(folder: Path) -> bool:
+    with suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    return os.access(folder, os.W_OK)
 
 
-class _UsersFolder(_KeyedOnSources, caching.UserWideCacheLocator):  # type: ignore[misc]
-    """The user's cache folder, where the installation cannot be written to."""
+class KernelCache:
+    """The files of one kernel, one for each signature. It has the methods that Numba asks of a cache.
 
+    They are in `NUMBA_CACHE_DIR` if that is set, and else in `__pycache__`. If that folder cannot be written,
+    what it lacks goes to the user's cache folder. If that cannot either, nothing is kept.
+    """
 
-class _Files(caching.CompileResultCacheImpl):  # type: ignore[misc]
-    _locator_classes = (_ChosenFolder, _BesideSource, _UsersFolder)
+    def __init__(self, function: Callable[..., Any]) -> None:
+        source = Path(function.__code__.co_filename).absolute()
+        self._name = f"{function.__module__}.{function.__qualname__}".replace("<", "").replace(">", "")
+        # Now, since the source may have been replaced by the time that the kernel is first called.
+        self._digest = sources_digest(source, function.__module__)
+        self._beside_source = source.parent / "__pycache__"
+        self.cache_path = Path(config.CACHE_DIR, "streamfilter") if config.CACHE_DIR else self._beside_source
 
+    def _folders(self) -> Iterator[Path]:
+        yield self.cache_path
+        if not _can_write(self.cache_path):
+            yield Path(user_cache_dir("streamfilter", False))
 
-class _Cache(caching.FunctionCache):  # type: ignore[misc]
-    _impl_class = _Files
+    def _file_name(self, signature: Any) -> str:
+        variant = hashlib.sha256(f"{_machine()}{signature}".encode()).hexdigest()[:16]
+        return f"{self._name}-{self._digest}-{variant}.kernel"
+
+    def _find(self, signature: Any) -> Path | None:
+        name = self._file_name(signature)
+        return next((folder / name for folder in self._folders() if os.access(folder / name, os.R_OK)), None)
+
+    @property
+    def writable_folder(self) -> Path | None:
+        """Where new code is kept."""
+        return next(filter(_can_write, self._folders()), None)
+
+    def has(self, signature: Any) -> bool:
+        """Return whether the code is on disk."""
+        return self._find(signature) is not None
+
+    @contextmanager
+    def turn_to_compile(self, signature: Any, *, wait: bool) -> Iterator[bool]:
+        """Keep other processes from compiling this. Give False if one is at it, and we are not to `wait`."""
+        with ExitStack() as held:
+            ours = True
+            if not self.has(signature) and (folder := self.writable_folder):
+                from filelock import FileLock, Timeout
+
+                try:
+                    held.enter_context(FileLock(folder / f"{self._name}.lock").acquire(blocking=wait))
+                except Timeout:
+                    ours = False
+                except (OSError, NotImplementedError):
+                    pass  # without locks the work may be done twice, which harms nothing
+            yield ours
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        # Numba's own first imports all that compiling needs, which takes longer than loading every kernel.
-        rtsys.initialize(context)
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(signature, context)
+        """Return the compiled kernel, or None."""
+        if path := self._find(signature):
+            rtsys.initialize(context)
+            with suppress(OSError, EOFError, pickle.UnpicklingError):
+                return compiler.CompileResult._rebuild(context, *pickle.loads(path.read_bytes()))
+        return None
 
-
-def keep_compiled(dispatcher: Any) -> Any:
-    """Return a Numba function, which now keeps its machine code on disk."""
-    dispatcher._cache = _Cache(dispatcher.py_func)
-    return dispatcher
+    def save_overload(self, signature: Any, result: Any) -> None:
+        """Keep a compiled kernel, if there is room."""
+        folder = self.writable_folder
+        if folder is None or result.library.has_dynamic_globals:
+            return
+        with suppress(OSError, StreamfilterError):
+            with replacing(folder / self._file_name(signature)) as path:
+                path.write_bytes(serialize.dumps(result._reduce()))
+            # Any other folder may serve several installations.
+            for other in folder.glob(f"{self._name}-*.kernel") if folder == self._beside_source else ():
+                if self._digest not in other.name:
+                    other.unlink()

@@ -13,7 +13,6 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
-from streamfilter.numerics.cache import keep_compiled
 from streamfilter.numerics.linking import Kernel, Subroutine
 
 Floats = NDArray[np.float64]
@@ -31,7 +30,7 @@ _INLINED = {"error_model": "numpy", "_nrt": False, "forceinline": True}
 
 def exact_kernel(function: Function) -> Function:
     """Compile a function with strict IEEE arithmetic. It may allocate."""
-    return cast(Function, keep_compiled(Kernel(function, error_model="numpy", fastmath=False)))
+    return cast(Function, Kernel(function, error_model="numpy", fastmath=False))
 
 
 def kernel(function: Function) -> Function:
@@ -39,7 +38,7 @@ def kernel(function: Function) -> Function:
 
     It cannot allocate or copy slices: counting references to arrays would cost as much as the arithmetic.
     """
-    return cast(Function, keep_compiled(Kernel(function, error_model="numpy", fastmath=_FAST, _nrt=False)))
+    return cast(Function, Kernel(function, error_model="numpy", fastmath=_FAST, _nrt=False))
 
 
 def subroutine(function: Function) -> Function:

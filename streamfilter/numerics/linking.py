@@ -13,8 +13,11 @@ from functools import cached_property
 from typing import Any
 
 from llvmlite import binding, ir
-from numba.core import codegen, compiler, types
+from numba.core import codegen, compiler, config, types
 from numba.core.registry import CPUDispatcher
+from numba.core.types.misc import NoneType, unliteral
+
+from streamfilter.numerics.cache import KernelCache
 
 _WORD, _PACKED = ir.IntType(64), "packed."
 # Takes the arguments and the place for the answer, and returns Numba's status.
@@ -53,9 +56,9 @@ class _MachineCode(codegen.JITCodeLibrary):  # type: ignore[misc]
         for function in self._final_module.functions:
             if function.linkage == binding.Linkage.linkonce_odr and not function.name.startswith("NRT_"):
                 function.linkage = binding.Linkage.internal
-        options = binding.create_pipeline_tuning_options(speed_level=3)
-        options.loop_vectorization = options.loop_interleaving = options.loop_unrolling = True
-        options.slp_vectorization = False
+        options = binding.create_pipeline_tuning_options(speed_level=int(config.OPT))
+        options.loop_vectorization, options.slp_vectorization = bool(config.LOOP_VECTORIZE), False
+        options.loop_interleaving = options.loop_unrolling = True
         builder = binding.create_pass_builder(self._codegen._tm, options)
         passes = builder.getModulePassManager()
         passes.add_refprune_pass()
@@ -118,7 +121,7 @@ class Subroutine(CPUDispatcher):  # type: ignore[misc]
 
     def get_call_template(self, arguments: Any, keywords: Any) -> Any:
         # Otherwise it would be translated again for each constant that it is called with.
-        return super().get_call_template([types.unliteral(each) for each in arguments], keywords)
+        return super().get_call_template([unliteral(each) for each in arguments], keywords)
 
 
 class Kernel(CPUDispatcher):  # type: ignore[misc]
@@ -128,6 +131,19 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
         self._options = options
         options = options | {"nopython": True, "nogil": True, "no_cfunc_wrapper": True}
         super().__init__(function, targetoptions=options, pipeline_class=_Compiler)
+        self._cache = self.on_disk = KernelCache(function)
+
+    def signature_of(self, arguments: Sequence[Any]) -> tuple[Any, ...]:
+        """Return the types for which a call with these arguments is compiled."""
+        return tuple(map(self.typeof_pyval, arguments))
+
+    def compile(self, signature: Any, *, wait: bool = True) -> Any:
+        """Load or compile the kernel. Unless it is to `wait`, leave it to any process that is doing so."""
+        with self.on_disk.turn_to_compile(signature, wait=wait) as ours:
+            return super().compile(signature) if ours else None
+
+    def _compilation_chain_init_hook(self) -> None:
+        """Numba's imports all that compiling needs, which takes longer than loading every kernel."""
 
     @cached_property
     def _numba_type_(self) -> Any:
@@ -139,9 +155,9 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
 
     def packed_entry(self, arguments: Sequence[Any]) -> int:
         """Return the address of a `PACKED_ENTRY` to the machine code that Python's call would run."""
-        signature = tuple(map(self.typeof_pyval, arguments))
+        signature = self.signature_of(arguments)
         self.compile(signature)
         result = self.overloads[signature]
-        if not isinstance(result.signature.return_type, types.NoneType | types.Boolean | types.Integer):
+        if not isinstance(result.signature.return_type, NoneType | types.Boolean | types.Integer):
             raise TypeError(f"{self.__name__} must return nothing, or whether it needs attention")
         return int(result.library.get_pointer_to_function(_PACKED + result.fndesc.llvm_func_name))

@@ -9,7 +9,8 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Callable, Sequence
-from itertools import accumulate
+from functools import cached_property
+from itertools import accumulate, chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,6 +43,16 @@ def stage(*calls: Call) -> Stage:
     return Stage(lambda: calls)
 
 
+def when(due: Callable[[], bool], action: Callable[[], None]) -> Stage:
+    """Return a stage that acts in Python if that is due. Only the action may change whether it is."""
+    return Stage(lambda: [(_echo, due())], action)
+
+
+@kernel
+def _echo(answer: bool) -> bool:
+    return answer
+
+
 def make(call: Call) -> Any:
     """Make one call."""
     return call[0](*call[1:])
@@ -67,8 +78,17 @@ class Program:
         self._stages = stages
         # The words hold addresses, so the calls must keep their arrays alive.
         self._calls = [each.calls() for each in stages]
-        self._packed = [_pack(*each) for each in enumerate(self._calls)]
-        self._words = np.concatenate([np.empty(0, np.int64), *self._packed])
+
+    @property
+    def calls(self) -> list[Call]:
+        """Those of all the stages, and the one that makes them."""
+        return [*chain(*self._calls), (_run_packed, np.empty(0, np.int64), 0)]
+
+    @cached_property
+    def _words(self) -> Integers:
+        packed = [_pack(*each) for each in enumerate(self._calls)]
+        self._starts = [0, *accumulate(map(len, packed))]
+        return np.concatenate([np.empty(0, np.int64), *packed])
 
     def __call__(self) -> None:
         """Do the work on what the arrays now hold."""
@@ -76,7 +96,7 @@ class Program:
             self._help(stop)
 
     def _help(self, stop: int) -> None:
-        starts = [0, *accumulate(map(len, self._packed))]
+        starts = self._starts
         failure: Exception | None = None
         while stop != _FINISHED:
             index, raised = divmod(stop, 2)

@@ -10,12 +10,13 @@ import numpy as np
 
 from streamfilter.errors import MisfitSnapshotError
 from streamfilter.messages import Posterior
-from streamfilter.models.base import Context, Model, Update
+from streamfilter.models.base import CompiledModel, Context, Update, Work
 from streamfilter.models.given import WAIT
 from streamfilter.models.valuation import FIRST_VOLATILITY
 from streamfilter.models.value import activity, bank, quotes, realised, repeats, volatility
 from streamfilter.models.value.records import Records, StoredRecord
 from streamfilter.models.value.recursion import FILTER, take_trades
+from streamfilter.numerics.program import stage, when
 from streamfilter.state.layout import TABLE, Field, Layout, Lengths, Scalar, State, describe
 from streamfilter.state.stateful import Part
 from streamfilter.tape.trades import Trades
@@ -26,7 +27,7 @@ _RESOLUTIONS = np.array([np.diff(values).mean() / 4 for values in bank.GRID.valu
 _MOMENTS = np.array([_CELLS, _CELLS**2 + _RESOLUTIONS[:, None] ** 2])
 
 
-class ValueModel(Model):
+class ValueModel(CompiledModel):
     """The fair value of one symbol, and its volatility. Quotes refine the value, but not the evidence."""
 
     observes = "price"
@@ -58,31 +59,15 @@ class ValueModel(Model):
     def layout(self) -> Layout:
         return self._layout
 
-    def update(self, trades: Trades) -> Update:
-        """Learn from the trades, forecasting after each."""
-        if trades.tick_size != self.tick_size:
-            self._take_tick_size(trades.tick_size)
-        count = len(trades.level)
-        log_predictive, forecasts = np.empty(count), np.empty((count, self._outcomes))
-        states, valuation = np.empty((count, 1, 2)), np.empty((count, self._columns))
-        take_trades(
-            self._filter,
-            self._forecasters,
-            self._edges,
-            self.tick_size,
-            trades.level,
-            trades.change,
-            trades.duration,
-            trades.opens_session,
-            trades.time_of_day,
-            trades.outlook,
-            trades.quotes,
-            log_predictive,
-            forecasts,
-            states,
-            valuation,
-        )
-        return Update(log_predictive, forecasts, states, valuation=valuation)
+    def work(self, trades: Trades) -> Work:
+        count, tick_size = len(trades), trades.tick_size
+        regridding = when(lambda: tick_size != self.tick_size, lambda: self._take_tick_size(tick_size))
+        steps = (trades.level, trades.change, trades.duration, trades.opens_session, trades.time_of_day)
+        out = (np.empty(count), np.empty((count, self._outcomes)), np.empty((count, 1, 2)))
+        valuation = np.empty((count, self._columns))
+        own, market = (self._filter, self._forecasters, self._edges), (trades.outlook, trades.quotes)
+        taking = stage((take_trades, *own, tick_size, *steps, *market, *out, valuation))
+        return Work([regridding, taking], Update(*out, valuation=valuation))
 
     def _take_tick_size(self, tick_size: float) -> None:
         if self.tick_size:

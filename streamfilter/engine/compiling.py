@@ -1,0 +1,159 @@
+"""Compile the kernels that a configuration needs on every core, and say how far that has got.
+
+Numba compiles one function at a time, so the other cores need processes. All go down the same list, and each
+takes whichever kernel no other has. `python -m streamfilter.engine.compiling` is such a helper.
+"""
+
+from __future__ import annotations
+
+import os
+import pickle
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from types import ModuleType
+from typing import Any, NamedTuple
+
+from msgspec import structs
+
+from streamfilter.config.settings import Settings, SymbolSettings
+from streamfilter.engine.lane import Lane
+from streamfilter.engine.model_set import ModelSet
+from streamfilter.engine.rehearsal import rehearse
+from streamfilter.engine.symbol import make_tape
+from streamfilter.numerics.linking import Kernel
+
+Say = Callable[[str], None]
+
+COMPILING = "Compiling the numerical kernels. They are kept for later runs."
+_KERNELS_A_PROCESS = 4  # fewer are done before another process has started
+_SECONDS_BETWEEN_LINES = 4.0
+_LISTED_SHARE = 0.85  # of the work; the rest is for kernels that only some trades need
+
+
+class _Wanted(NamedTuple):
+    kernel: Kernel
+    signature: tuple[Any, ...]
+    size: int  # of its bytecode, to which the time to compile it is about in proportion
+
+    @property
+    def done(self) -> bool:
+        return self.signature in self.kernel.overloads or self.kernel.on_disk.has(self.signature)
+
+
+def distinct_settings(settings: Settings) -> list[SymbolSettings]:
+    """Return the settings of one symbol for each different set of models."""
+    distinct: list[SymbolSettings] = []
+    for own in (settings, *settings.symbols.values()):
+        if all(own.models != other.models for other in distinct):
+            values = {name: getattr(own, name) for name in SymbolSettings.__struct_fields__}
+            distinct.append(SymbolSettings(**values))
+    return distinct
+
+
+@contextmanager
+def compiling(settings: Settings, say: Say, *, helpers: bool = True) -> Iterator[None]:
+    """See that the kernels of every trade are compiled. Within the block, helpers go on to the rarer ones."""
+    distinct = [_built_in(each) for each in distinct_settings(settings)]
+    missing = _missing(distinct)
+    with ExitStack() as stack:
+        if missing:
+            say(COMPILING)
+            shareable = helpers and missing[0].kernel.on_disk.writable_folder
+            for _ in range(min(_cores(), len(missing) // _KERNELS_A_PROCESS) - 1 if shareable else 0):
+                with suppress(OSError):
+                    stack.enter_context(_helper(distinct))
+            _compile(missing, _Progress(missing, say).show)
+        yield
+
+
+def _built_in(settings: SymbolSettings) -> SymbolSettings:
+    """Return the settings without the models of plug-ins, which a helper may not be able to import."""
+    own = {
+        name: model
+        for name, model in settings.models.items()
+        if type(model).__module__.startswith("streamfilter.")
+    }
+    return structs.replace(settings, models=own)
+
+
+def _missing(distinct: list[SymbolSettings]) -> list[_Wanted]:
+    """Return the kernels of every trade that have yet to be compiled, the largest first."""
+    found = {}
+    for settings in (each for each in distinct if each.models):
+        lane = Lane(make_tape(settings), ModelSet("warm-up", settings, settings.edges), None)
+        for kernel, *arguments in lane.calls:
+            wanted = _Wanted(kernel, kernel.signature_of(arguments), 0)
+            found[kernel, wanted.signature] = wanted
+    missing = [each._replace(size=_size(each.kernel, set())) for each in found.values() if not each.done]
+    return sorted(missing, key=lambda each: -each.size)
+
+
+def _size(compiled: Any, seen: set[Any]) -> int:
+    """Return the length of a compiled function's bytecode, with that of all that it calls."""
+    function = getattr(compiled, "py_func", None)
+    if function is None or function in seen:
+        return 0
+    seen.add(function)
+    names = function.__code__.co_names
+    named = [function.__globals__.get(name) for name in names]
+    named += [vars(each).get(name) for each in named if isinstance(each, ModuleType) for name in names]
+    return len(function.__code__.co_code) + sum(_size(each, seen) for each in named)
+
+
+def _compile(missing: list[_Wanted], after_each: Callable[[], None]) -> None:
+    for wait in (False, True):
+        for each in missing:
+            if not each.done:
+                each.kernel.compile(each.signature, wait=wait)
+                after_each()
+
+
+class _Progress:
+    def __init__(self, missing: list[_Wanted], say: Say) -> None:
+        self._missing, self._say = missing, say
+        self._began = self._said = time.monotonic()
+
+    def show(self) -> None:
+        now, sizes = time.monotonic(), [(each.size, each.done) for each in self._missing]
+        share = _LISTED_SHARE * sum(size for size, done in sizes if done) / sum(size for size, _ in sizes)
+        if share and now - self._said > _SECONDS_BETWEEN_LINES:
+            self._said = now
+            self._say(f"Compiled {share:.0%}; about {(now - self._began) * (1 / share - 1):.0f} s to go.")
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+
+
+@contextmanager
+def _helper(distinct: list[SymbolSettings]) -> Iterator[None]:
+    """Keep a helper running. Whatever it fails to do is done here when it is needed, so it says nothing."""
+    with subprocess.Popen(
+        [sys.executable, "-P", "-m", __name__],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+    ) as process:
+        try:
+            assert process.stdin
+            with process.stdin:
+                pickle.dump(distinct, process.stdin)
+            yield
+        finally:
+            process.kill()
+
+
+def _help() -> None:
+    distinct = pickle.load(sys.stdin.buffer)
+    _compile(_missing(distinct), lambda: None)
+    for settings in distinct:
+        # From the last model, since the process that is being helped begins with the first.
+        rehearse(structs.replace(settings, models=dict(reversed(settings.models.items()))))
+
+
+if __name__ == "__main__":
+    _help()
