@@ -49,7 +49,7 @@ class LongRun:
         if stretch.first_seq % RESTART_EVERY == 0:
             models.restart_faulty(stretch.first_seq)
         arrays, pages = models.blank_pages(np.empty(len(stretch) * models.form.width))
-        self._stretch, self._states = stretch, self._copy_states()
+        self._stretch, self._states = stretch, self._copy_states() if len(stretch) > 1 else {}
         # Parameters are read between pieces.
         for piece in _cut(stretch, models.settings.parameters_every, 1):
             for page, member in zip(pages, models.members.values(), strict=True):
@@ -67,7 +67,7 @@ class LongRun:
         for name, member in self._models.members.items():
             # A model that cannot be saved yet is taken again from its start. These bytes never leave memory.
             with suppress(Exception):
-                if len(self._stretch) > 1 and not member.compiled:
+                if not member.compiled:
                     states[name] = pickle.dumps(member.model.save(), pickle.HIGHEST_PROTOCOL)
         return states
 

@@ -1,6 +1,6 @@
 import math
-import pkgutil
 
+import msgspec
 import numpy as np
 import pytest
 from scipy.special import gammaln
@@ -9,8 +9,12 @@ from examples.frequencies import Frequencies, FrequenciesSettings
 from streamfilter import Engine, Posterior, StreamfilterError, Tick, load_settings, simulate
 from streamfilter.engine.model_set import RESTART_EVERY
 from streamfilter.engine.summary import evidence_wording
+from streamfilter.inference.ibis import Ibis
 from streamfilter.models import register_model
+from streamfilter.models.base import CompiledModel
+from streamfilter.models.probit.model import ProbitModel
 from tests.support.streams import START, columns, full_feed, light_settings, messages, part, random_walk, run
+from tests.support.toys import Toy, ToySettings
 
 TWO = {"light": {"kind": "frequencies"}, "heavy": {"kind": "frequencies", "concentration": 300.0}}
 
@@ -178,29 +182,88 @@ def test_a_fault_falls_on_the_same_trade_whatever_the_batches_and_snapshots(how,
     assert in_batches(settings, ticks, 70, restoring=True) == expected
 
 
-@pytest.mark.parametrize(
-    ("broken", "failed"),
-    [("probit.model:ProbitModel.update", ["op"]), ("factors.factor:Factor._learn", ["ad", "op"])],
-)
-def test_a_fault_in_a_model_with_a_shared_part_or_in_that_part_is_exact_too(broken, failed, monkeypatch):
-    owner, _, method = broken.rpartition(".")
-    target = pkgutil.resolve_name(f"streamfilter.models.{owner}")
-    sound = getattr(target, method)
+def sharing_settings():
+    direction = {"direction": {"covariates": ["sign[1]"], "particles": 16}}
+    plain = {"covariates": [], "particles": 16}
+    return load_settings(models={"op": direction, "ad": direction | {"activity": plain, "size": plain}})
 
+
+def test_a_fault_in_a_model_with_a_shared_part_is_exact_too(monkeypatch):
     def update(self, trades):
-        answer = sound(self, trades)
+        answer = CompiledModel.update(self, trades)
         if 0 <= 250 - trades.first_seq < len(trades):
             raise ZeroDivisionError
         return answer
 
-    monkeypatch.setattr(target, method, update)
-    direction = {"direction": {"covariates": ["sign[1]"], "particles": 16}}
-    plain = {"covariates": [], "particles": 16}
-    settings = load_settings(models={"op": direction, "ad": direction | {"activity": plain, "size": plain}})
+    monkeypatch.setattr(ProbitModel, "update", update)
     ticks = full_feed(1050, symbol="BAD")
-    expected = in_batches(settings, ticks, 1)
-    assert [(fault.model, fault.seq) for fault in expected[1]] == [(name, 250) for name in failed]
-    assert in_batches(settings, ticks, 280) == expected
+    expected = in_batches(sharing_settings(), ticks, 1)
+    assert [(fault.model, fault.seq) for fault in expected[1]] == [("op", 250)]
+    assert in_batches(sharing_settings(), ticks, 280) == expected
+
+
+@pytest.mark.parametrize(("broken", "failed"), [("cut2", ["op"]), ("sign[1]", ["ad", "op"])])
+def test_a_fault_in_a_sampler_falls_on_the_same_trade_of_each_model_that_has_it(broken, failed, monkeypatch):
+    sound = Ibis._maintain
+
+    def maintain(self):
+        if broken in self.likelihood.space.names and self.window.trades > 100:
+            raise ZeroDivisionError
+        return sound(self)
+
+    monkeypatch.setattr(Ibis, "_maintain", maintain)
+    ticks = full_feed(1050, symbol="BAD")
+    expected = in_batches(sharing_settings(), ticks, 1)
+    assert [fault.model for fault in expected[1]] == failed
+    assert len({fault.seq for fault in expected[1]}) == 1
+    assert expected[1][-1].detail.startswith("ZeroDivisionError")
+    assert in_batches(sharing_settings(), ticks, 280) == expected
+
+
+def test_a_model_may_keep_the_arrays_of_a_lone_trade():
+    kept = []
+
+    class Keeping(Frequencies):
+        def update(self, trades):
+            kept.append(trades.price)
+            return super().update(trades)
+
+    class KeepingSettings(FrequenciesSettings, frozen=True, kw_only=True):
+        def build(self, context):
+            return Keeping(context.outcomes, 1.0)
+
+    register_model("keeping", KeepingSettings)
+    ticks = columns(random_walk(20), symbol="BAD")
+    in_batches(light_settings(tick_size=0.01, models={"keeping": {}}), ticks, 1)
+    assert np.concatenate(kept).tolist() == ticks["price"].tolist()
+
+
+def test_short_batches_equal_a_long_one_through_rejects_and_changes_of_the_grid():
+    prices = random_walk(700, tick_size=0.05)
+    prices[[90, 300, 301]] = -1.0, 500.0, np.nan
+    ticks = columns(prices, symbol="BAD", tick_size=np.repeat([0.05, 0.01, 0.05], [200, 201, 299]))
+    settings = load_settings(models={"op": {"particles": 16}, "counts": {}, "value": {}})
+    expected = in_batches(settings, ticks, 700)
+    assert len(expected[0].splitlines()) == 697
+    for size in (1, 7):
+        assert in_batches(settings, ticks, size) == expected
+
+
+def test_the_json_is_that_of_the_estimates_whatever_the_names():
+    awkward = '100%s "7654321000003", \\'
+
+    class Named(Toy):
+        state_names = (awkward, "%d")
+
+    class NamedSettings(ToySettings, frozen=True, kw_only=True):
+        def build(self, context):
+            return Named(context.outcomes, self)
+
+    register_model("named", NamedSettings)
+    models = {"named": {"fails_at": 900}, "value": {}, "binomial": {"particles": 16}, "counts": {}}
+    result = Engine(load_settings(models=models, bins="auto")).process(full_feed(1200, symbol=awkward))
+    assert result.estimates()[-1].models["named"].since == RESTART_EVERY
+    assert result.json_lines() == msgspec.json.Encoder().encode_lines(result.estimates())
 
 
 def test_a_model_that_fails_only_in_the_summary_says_why():

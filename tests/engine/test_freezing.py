@@ -8,7 +8,7 @@ from scipy.special import expit
 from scipy.stats import norm
 
 from streamfilter import Engine, load_settings
-from streamfilter.models.factors.factor import Factor
+from streamfilter.models.probit.model import ProbitModel
 from tests.support.pinned import NEGLIGIBLE
 from tests.support.streams import columns, full_feed, messages, part, random_walk
 
@@ -139,10 +139,10 @@ def test_learning_goes_on_from_where_it_was_frozen(snapshot):
 
 
 def test_a_frozen_model_is_still_frozen_after_a_fault(monkeypatch):
-    engine, sound = engine_of({"op": OP}, trained({"op": OP}).snapshot("X"), frozen=True), Factor._learn
+    engine, sound = engine_of({"op": OP}, trained({"op": OP}).snapshot("X"), frozen=True), ProbitModel.update
     monkeypatch.setattr(
-        Factor,
-        "_learn",
+        ProbitModel,
+        "update",
         lambda self, trades: 1 / 0 if 0 <= 1250 - trades.first_seq < len(trades) else sound(self, trades),
     )
     result = engine.process(columns(random_walk(1101), 1e6 + np.arange(1101)))

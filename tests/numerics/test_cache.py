@@ -26,17 +26,48 @@ def double():
 """
 
 
-@pytest.mark.parametrize("chosen_folder", [False, True])
-def test_an_edit_two_imports_away_is_compiled_and_a_new_time_alone_is_not(tmp_path, chosen_folder):
-    package = tmp_path / "shapes"
-    package.mkdir()
-    for name, text in {"__init__": "", "outer": KERNEL, "middle": MIDDLE}.items():
-        (package / f"{name}.py").write_text(text)
-    variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache") if chosen_folder else ""}
+@pytest.fixture
+def package(tmp_path):
+    folder = tmp_path / "shapes"
+    folder.mkdir()
+    for name, text in {"__init__": "", "outer": KERNEL, "middle": MIDDLE, "inner": "SIDE = 1"}.items():
+        (folder / f"{name}.py").write_text(text)
+    return folder
 
+
+def start(package, chosen_folder="", before=""):
+    variables = {"NUMBA_CACHE_DIR": str(chosen_folder), "XDG_CACHE_HOME": str(package.parent / "user")}
+    command = [sys.executable, "-B", "-c", f"{before}\nimport shapes.outer"]
+    return subprocess.Popen(command, cwd=package.parent, env=os.environ | variables, stdout=subprocess.PIPE)
+
+
+def answer_and_loads(process):
+    return [int(word) for word in process.communicate()[0].split()]
+
+
+@pytest.mark.parametrize("chosen", [False, True])
+def test_an_edit_two_imports_away_is_compiled_and_a_new_time_alone_is_not(package, chosen):
     def run(side):
         (package / "inner.py").write_text(f"SIDE = {side}")
-        command = [sys.executable, "-B", "-c", "import shapes.outer"]
-        return subprocess.check_output(command, cwd=tmp_path, env=variables, text=True).split()
+        return answer_and_loads(start(package, package.parent / "cache" if chosen else ""))
 
-    assert [run(1), run(1), run(4)] == [["2", "0"], ["2", "1"], ["8", "0"]]
+    assert [run(1), run(1), run(4)] == [[2, 0], [2, 1], [8, 0]]
+
+
+def test_of_processes_that_start_together_one_compiles(package):
+    assert sorted(map(answer_and_loads, [start(package), start(package)])) == [[2, 0], [2, 1]]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the user's cache folder is moved by XDG_CACHE_HOME")
+def test_a_read_only_installation_uses_what_it_has_and_keeps_the_rest_with_the_user(package):
+    # File modes do not bind root.
+    read_only = (
+        "import os; can = os.access; "
+        "os.access = lambda path, mode: can(path, mode) and not (mode == os.W_OK and 'shapes/' in str(path))"
+    )
+    assert answer_and_loads(start(package)) == [2, 0]
+    kept = set((package / "__pycache__").iterdir())
+    assert answer_and_loads(start(package, before=read_only)) == [2, 1]
+    (package / "inner.py").write_text("SIDE = 3")
+    assert [answer_and_loads(start(package, before=read_only)) for _ in range(2)] == [[6, 0], [6, 1]]
+    assert set((package / "__pycache__").iterdir()) == kept
