@@ -7,16 +7,18 @@ the value and the parameters lives on a lattice, and two recursions carry it fro
     lattice, cells         the parameter cells, and how they follow the posterior
     correction             what keeps those cells true to all the trades, with the help of:
       history, sweep         the kept trades, and a pass over them on wide cells
+      relay, scouting        when those cells are renewed, and a search for other peaks
       surface, quadrature    the likelihood between those cells, and integrals over it
       swept                  the posterior that follows, and its errors
-      scouting               a search for other peaks
     posterior, static      the posterior's summaries, and its batch fit
     rows                   trades as the filter takes them, with the spacing of the value's nodes
+    lanes                  arithmetic on 64 cells at once
     arrays, filters        the filter's memory, and its Python face
     window                 the value nodes that follow the price
     propagation, noise     equations (26) and (25)
-    convolution            the innermost loop
+    regimes                moving volatility, and the intensity of trading
     clustering             prices that favour round numbers
+    frequencies            the estimates of that by relative frequency
     forecast, hedge        the next outcome
     recursion, model       the loop over trades, and the model that the engine sees
     simulation             the continuous model, which shares no code with the filter

@@ -1,34 +1,32 @@
 """The filter's memory.
 
 A lane is one parameter cell in one volatility state. It has a posterior weight, and a distribution of the
-value given that cell and state. Lanes are the last axis of every array, so the loops over them vectorise.
+value given that cell and state. Lanes come in blocks of `lanes.WIDTH`, and each block has the rows below.
 Lengths are in ticks and times in seconds.
 """
 
-from __future__ import annotations
-
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from streamfilter.models.fm.hedge import SHARES
-from streamfilter.numerics.compile import Floats, Integers, Singles, inline
-
-# Rows of `coefficients`. The drift and the volatility are those at the reference price.
+# A block's coefficients. The drift and the volatility are those at the reference price.
 DRIFT, DRIFT_SLOPE, VOLATILITY, VOLATILITY_SLOPE, TRADE_SD, RHO, DECAY = range(7)
 SWITCH_RATE, LOG_RATE, RATE_SLOPE, ALPHA, BETA, COEFFICIENTS = range(7, 13)
-# Rows of `work`, which carries nothing from one trade to the next.
-MEAN, VARIANCE, STEP_MEAN, STEP_VARIANCE, STEP_REACH, LIKELIHOOD, TOTAL = range(7)
-BOUNDARY_SHARE, FIRST, SECOND, THIRD, WORK = range(7, 12)
+# Its working rows, which carry nothing from one trade to the next. The density's nodes come last.
+MEAN, STEP_MEAN, STEP_VARIANCE, TOTAL, WEIGHT, SPARE, DENSITY = range(COEFFICIENTS, COEFFICIENTS + 7)
+# Rows of `weights`. The lanes' sum to one, with the volatility state as the slower index. The others have a
+# place for each cell: its weight when it was laid, and its log likelihood of the trades last scored.
+LANE_WEIGHTS, LAID_WEIGHTS, SCORES = range(3)
 # Rows of `tally`: prices in α's class, in β's class, and all prices. The first two also index `moves`.
 TALLY_ROWS = ("alpha", "beta", "all")
 ALPHA_CLASS, BETA_CLASS, ALL_PRICES = range(len(TALLY_ROWS))
 # Its columns. A block of trades ends when the value has travelled far enough to forget its residue.
 TALLY_COLUMNS = ("count", "in_block", "squares", "products")
 PRICES, IN_BLOCK, SQUARES, PRODUCTS = range(len(TALLY_COLUMNS))
-
-FORECAST_NODES = 512
-VECTOR = 64  # cells come in multiples of this, so that no loop has a slow remainder
+# Rows of `outcomes`: the largest change in ticks of each, and the last forecast before it was hedged.
+EDGES, UNHEDGED = range(2)
+HEDGE_SHARES = (1e-6, 0.003, 0.015, 0.05, 0.12, 0.25, 0.45, 0.65, 0.85, 1.0)
+FORECAST_NODES, FORECAST_LINES = 512, 8
 
 # The scalars that a snapshot keeps of any filter.
 WINDOW = {
@@ -54,99 +52,39 @@ PUBLISHING = {
     "recent_trades": np.float64,  # with recent_seconds, fading sums whose ratio is the rate of trading
     "recent_seconds": np.float64,
 }
+# And those by which that filter chooses the spacing.
+RULER = {
+    "trades": np.int64,
+    "log2_spacing": np.int64,
+    "fast_lag": np.float64,  # the price less its fast average
+    "slow_lag": np.float64,
+    "step": np.float64,  # the value's usual step
+    "log_change": np.float64,  # the mean of log(1 + |change|)
+}
 # Those that follow from the settings and the rest of the state.
 _DERIVED = {
+    "nodes": np.int64,  # the most in the window
+    "cells": np.int64,
     "states": np.int64,  # of volatility
+    "sloped": np.int64,  # whether the drift or the volatility depends on the value
     "timed": np.int64,  # whether waiting times are observations
     "counting": np.int64,  # whether α and β come from the tally
-    "max_age": np.int64,
     "pause_at": np.int64,  # a count of trades at which to return to Python
+    "next_row": np.int64,  # where the next trade is written down
     "chosen_spacing": np.float64,  # the user's, or 0
     "jump_probability": np.float64,
     "reference": np.float64,  # the first price
     "min_ess": np.float64,
     "tally_kept": np.float64,  # the share of the tally that survives a trade
+    "laid_variance": np.float64,  # of the log evidence's error, when the cells were laid
+    "uneven_variance": np.float64,  # what is added to that for each unit of 1 / ess
 }
-SCALARS = np.dtype([*WINDOW.items(), *PUBLISHING.items(), *_DERIVED.items()])
-
-
-class Filter(NamedTuple):
-    """Everything that the kernels read and write."""
-
-    scalars: Any  # one record of SCALARS
-    density: Singles  # (nodes, lanes); each column sums to one
-    weights: Floats  # (lanes,), with the volatility state as the slower index; they sum to one
-    base: Floats  # (cells,) the weights when the cells were laid
-    coefficients: Singles  # (COEFFICIENTS, lanes)
-    moves: Floats  # (classes, residues, moves); see `clustering.move_table`
-    classes: Floats  # (classes, 2); see `clustering.class_table`
-    tally: Floats  # (TALLY_ROWS, TALLY_COLUMNS)
-    hedge_weights: Floats  # (shares,) the probability of each of `hedge.SHARES`
-    unhedged: Floats  # (outcomes,) the last forecast before it was mixed
-    edges: Integers  # (outcomes − 1,) the largest change in ticks of each outcome but the last
-    # Scratch
-    scores: Floats  # (cells,) the log likelihood of the trades that were last scored
-    predicted: Singles  # like `density`
-    taps: Singles  # (2 × nodes, VECTOR) the probabilities of the value's steps
-    work: Singles  # (WORK, lanes)
-    lines: Singles  # (2, enough) for the forecast
-    sums: Floats  # (4, enough)
-
-
-@inline
-def lane_count(f: Filter) -> int:
-    """The number of lanes, in a form that shows the compiler that it is a multiple of VECTOR."""
-    return len(f.weights) & -VECTOR
-
-
-@inline
-def cell_count(f: Filter) -> int:
-    """The number of cells, likewise."""
-    return len(f.base) & -VECTOR
-
-
-@inline
-def fill_lanes(row: Singles, value: float) -> None:
-    """Set every lane of a row."""
-    for lane in range(len(row) & -VECTOR):
-        row[lane] = value
-
-
-def aligned_zeros(rows: int, columns: int) -> Singles:
-    """Return float32 zeros that start on a cache line, where vector loads are twice as fast."""
-    spare = np.zeros(rows * columns + 16, dtype=np.float32)
-    start = -spare.ctypes.data % 64 // 4
-    return spare[start : start + rows * columns].reshape(rows, columns)
-
-
-def allocate(
-    nodes: int, cells: int, states: int, moves: Floats, classes: Floats, bins: tuple[int, ...]
-) -> Filter:
-    """Return a filter of this size, before any trade."""
-    lanes, outcomes = cells * states, 2 * len(bins) + 1
-    line = (FORECAST_NODES + nodes) // VECTOR * VECTOR + 6 * VECTOR
-    return Filter(
-        scalars=np.zeros(1, dtype=SCALARS),
-        density=aligned_zeros(nodes, lanes),
-        weights=np.zeros(lanes),
-        base=np.zeros(cells),
-        coefficients=aligned_zeros(COEFFICIENTS, lanes),
-        moves=moves,
-        classes=classes,
-        tally=np.zeros((len(TALLY_ROWS), len(TALLY_COLUMNS))),
-        hedge_weights=np.full(len(SHARES), 1 / len(SHARES)),
-        unhedged=np.full(outcomes, 1 / outcomes),
-        edges=np.array([-edge for edge in reversed(bins)] + [edge - 1 for edge in bins], dtype=np.int64),
-        scores=np.zeros(cells),
-        predicted=aligned_zeros(nodes, lanes),
-        taps=aligned_zeros(2 * nodes, VECTOR),
-        work=aligned_zeros(WORK, lanes),
-        lines=aligned_zeros(2, line),
-        sums=np.zeros((4, line)),
-    )
-
-
-def filter_bytes(nodes: int, lanes: int, scratch: bool = True) -> int:
-    """Return about how much memory `allocate` takes, with or without the scratch."""
-    own = lanes * (4 * (nodes + COEFFICIENTS) + 24)
-    return own + scratch * (4 * lanes * (nodes + WORK) + 8 * VECTOR * nodes + 40 * (nodes + 1024))
+_TABLES = {
+    "tally": (np.float64, (len(TALLY_ROWS), len(TALLY_COLUMNS))),
+    "classes": (np.float64, (2, 2)),  # see `clustering.class_table`
+    "hedge_weights": (np.float64, (len(HEDGE_SHARES),)),
+}
+SCALARS = np.dtype(
+    [*WINDOW.items(), *PUBLISHING.items(), *RULER.items(), *_DERIVED.items(), *_TABLES.items()]
+)
+Scalars = Any  # one record of SCALARS

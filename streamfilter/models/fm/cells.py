@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -11,24 +10,16 @@ from streamfilter.errors import MisfitSnapshotError
 from streamfilter.inference.gaussian import Gaussian
 from streamfilter.models.base import FittedPrior
 from streamfilter.models.fm.filters import ValueFilter
-from streamfilter.models.fm.lattice import (
-    MIN_ESS,
-    conditioned,
-    forget,
-    moments,
-    nearest_cells,
-    posterior_gaussian,
-    standard_rule,
-)
+from streamfilter.models.fm.lattice import MIN_ESS, conditioned, forget, moments, standard_rule
 from streamfilter.models.fm.options import FmOptions
 from streamfilter.models.fm.parameters import Values
-from streamfilter.models.fm.quadrature import Bell, bell_towards, reweighted
+from streamfilter.models.fm.quadrature import UNREAL, Bell, Quadrature, bell_towards, climb
 from streamfilter.numerics.compile import Floats, Integers
 from streamfilter.state.layout import COUNT, Array, Field, Group, Layout, Scalar, State
 from streamfilter.state.stateful import Stateful
 
 _LEAST_LOG_WEIGHT = -200.0
-_DEEPEST_CELL = 15.0  # the log of the most by which a new cell's weight may fall short
+_LEAST_ESS = 0.2  # of cells whose moments can be trusted
 
 
 def _checked_gaussian(mean: Floats, covariance: Floats) -> Gaussian:
@@ -60,38 +51,38 @@ class Cells(Stateful):
     min_ess = 0.0
 
     def __init__(self, settings: FmOptions, live: ValueFilter) -> None:
-        self._settings, self._parameters = settings, settings.parameterisation()
-        self._live, self._filter = live, (f := live.arrays)
-        self._by_state = f.weights.reshape(settings.volatility_states, -1)
+        self._settings, self.parameters = settings, settings.parameterisation()
+        self._live = live
+        self._by_state = live.weights.reshape(settings.volatility_states, -1)
         self._values: Values = {}
         self.reference = 0.0  # the first price
         # A cell can fall too far behind for a float and yet catch up. This is the rest of its log weight.
-        self.buried = np.zeros(len(f.base))
+        self.buried = np.zeros(len(live.base))
 
     def layout(self) -> Layout:
         """Return what a snapshot keeps."""
-        return {"reference": Scalar(float, 0), "buried": Array(np.float64, cell=len(self._filter.base))}
+        return {"reference": Scalar(float, 0), "buried": Array(np.float64, cell=len(self._live.base))}
 
     def begin(self, price: float) -> None:
         """Lay the cells on the prior."""
         self.reference = price
-        self._filter.base[:] = self._base_weights()
-        self._by_state[:] = self._filter.base / len(self._by_state)
+        self._live.base[:] = self._base_weights()
+        self._by_state[:] = self._live.base / len(self._by_state)
         self.lay()
 
     def _own_cells(self) -> Integers:
-        """Return which of the user's cells each of ours is. Some come twice, to fill the last vector."""
-        return np.arange(len(self._filter.base)) % math.prod(map(len, self._settings.lattice.values()))
+        """Return which of the user's cells each of ours is. Some come twice, to fill the last block."""
+        return np.arange(len(self._live.base)) % math.prod(map(len, self._settings.lattice.values()))
 
     def _base_weights(self) -> Floats:
         copies = np.bincount(self._own_cells())
         return 1 / (len(copies) * copies[self._own_cells()])
 
     def _cell_values(self) -> Values:
-        names = self._parameters.learned
+        names = self.parameters.learned
         axes = np.meshgrid(*(self._settings.lattice[name] for name in names), indexing="ij")
         learned = {name: axis.ravel()[self._own_cells()] for name, axis in zip(names, axes, strict=True)}
-        return self._parameters.complete(learned, len(self._filter.base))
+        return self.parameters.complete(learned, len(self._live.base))
 
     @property
     def tick_size(self) -> float:
@@ -109,7 +100,7 @@ class Cells(Stateful):
         return weights
 
     def _named(self, values: Values) -> dict[str, Floats]:
-        return {name: values[self._parameters.general[name]] for name in self._parameters.learned}
+        return {name: values[self.parameters.general[name]] for name in self.parameters.learned}
 
     def learned(self) -> dict[str, Floats]:
         """Return each learned parameter's value in each cell."""
@@ -117,7 +108,7 @@ class Cells(Stateful):
 
     def revise(self, kept: float) -> None:
         """Raise the likelihood so far to the power `kept`."""
-        weights, base = self.weights(), self._filter.base
+        weights, base = self.weights(), self._live.base
         log_likelihoods = kept * (np.log(weights / base) + self.buried)
         log_likelihoods -= log_likelihoods.max()
         self.buried = np.minimum(log_likelihoods - _LEAST_LOG_WEIGHT, 0.0)
@@ -128,7 +119,7 @@ class Cells(Stateful):
         if self._settings.intensity == "value":
             growth = 100 * values["rate_slope"] * math.log(price / self.reference)
             values = values | {"rate": values["rate"] * np.exp(growth.clip(-40, 40))}
-        return self._parameters.encode(values, price)
+        return self.parameters.encode(values, price)
 
     def as_prior(self, price: float) -> FittedPrior:
         """Return the posterior as a Gaussian over coordinates whose reference is this price."""
@@ -141,7 +132,7 @@ class Cells(Stateful):
     def _fitted_prior(self, mean: Floats, covariance: Floats) -> FittedPrior:
         covariance = (covariance + covariance.T) / 2 + 1e-12 * np.eye(len(mean))
         rows = tuple(map(tuple, covariance.tolist()))
-        return FittedPrior(names=self._parameters.coordinates, mean=tuple(mean.tolist()), covariance=rows)
+        return FittedPrior(names=self.parameters.coordinates, mean=tuple(mean.tolist()), covariance=rows)
 
 
 class MovingCells(Cells):
@@ -151,63 +142,99 @@ class MovingCells(Cells):
 
     def __init__(self, settings: FmOptions, live: ValueFilter) -> None:
         super().__init__(settings, live)
-        self.rule = standard_rule(len(live.arrays.base), len(self._parameters.coordinates))
-        self.laid_on = self.prior = self._parameters.prior(1.0, settings.fitted_prior)
+        self.rule = standard_rule(len(live.base), len(self.parameters.coordinates))
+        self.prior = self.parameters.prior(1.0, settings.fitted_prior)
+        self.laid_on, self.turn = Bell.plain(self.prior), np.eye(len(self.prior.mean))
         self.recentrings = 0
 
     def layout(self) -> Layout:
         """Return what a snapshot keeps."""
-        laid_on = gaussian_field(self._parameters.coordinates)
-        return {"reference": Scalar(float, 0), "laid_on": laid_on, "recentrings": COUNT}
+        names = self.parameters.coordinates
+        return {
+            "reference": Scalar(float, 0),
+            "laid_on": bell_field(names),
+            "turn": Array(np.float64, row=names, column=names),  # of the rule on that bell
+            "recentrings": COUNT,
+        }
 
     def begin(self, price: float) -> None:
         """Lay the cells on the prior."""
-        self.laid_on = self.prior = self._parameters.prior(price, self._settings.fitted_prior)
+        self.prior = self.parameters.prior(price, self._settings.fitted_prior)
+        self.laid_on = Bell.plain(self.prior)
         super().begin(price)
 
     def load(self, state: State) -> None:
         """Take over a saved state."""
         super().load(state)
-        self.prior = self._parameters.prior(self.reference or 1.0, self._settings.fitted_prior)
+        if not np.allclose(self.turn @ self.turn.T, np.eye(len(self.turn))):
+            raise MisfitSnapshotError("is not a rotation", "turn")
+        self.prior = self.parameters.prior(self.reference or 1.0, self._settings.fitted_prior)
 
     def _base_weights(self) -> Floats:
         return self.rule.weights
 
     def _cell_values(self) -> Values:
-        self._points = self.laid_on.from_standard(self.rule.points)
-        return self._parameters.decode(self._points, self.reference)
+        self._points = self.laid_on.lay(self.rule.turned(self.turn))[0]
+        return self.parameters.decode(self._points, self.reference)
+
+    def draw_turn(self, generator: np.random.Generator) -> Floats:
+        """Return a random swap and reflection of the rule's axes, so that another seed shows its error.
+
+        Any other rotation would lose the rule's even spread along each axis.
+        """
+        order, signs = generator.random((2, len(self.turn))) - 0.5
+        turn: Floats = np.eye(len(order))[order.argsort()] * np.copysign(1.0, signs)
+        return turn
+
+    def _followed(self) -> Gaussian:
+        """Return a Gaussian on the way to a posterior that has left the cells."""
+        log_volumes = self.laid_on.lay(self.rule.turned(self.turn))[1]
+        real = log_volumes > UNREAL
+        return conditioned(
+            climb(self._points[real], (np.log(self.weights()) - log_volumes)[real]), self.prior
+        )
 
     def posterior(self) -> Gaussian:
         """Return the Gaussian with the posterior's moments."""
-        return posterior_gaussian(self.rule, self.laid_on, self.weights())
-
-    def revise(self, kept: float) -> None:
-        """Forget likewise, and lay the cells on the posterior."""
-        self.move_to(forget(self.posterior(), self.prior, kept))
+        weights = self.weights()
+        if weights @ (weights / self.rule.weights) > 1 / _LEAST_ESS:
+            return self._followed()
+        return conditioned(moments(self._points, weights), self.prior)
 
     def bell(self) -> Bell:
         """Return where cells should lie to integrate over the posterior."""
-        return bell_towards(self._points, self._filter.base, np.log(self.weights() / self._filter.base))
+        log_ratios = np.log(self.weights()) - self.rule.log_weights
+        return bell_towards(self.rule, self._points, log_ratios) or Bell.plain(self._followed())
 
-    def move_to(self, gaussian: Gaussian, log_density: Callable[[Floats], Floats] | None = None) -> float:
-        """Lay the cells on a Gaussian, weigh them by it or by a density, and return their effective share."""
-        before, shares, weights, ess = self.laid_on, self._by_state / self.weights(), self.rule.weights, 1.0
-        self.laid_on, self.recentrings = conditioned(gaussian, self.prior), self.recentrings + 1
-        self.lay()
-        if log_density:
-            log_ratios = log_density(self._points) - self.laid_on.log_density(self._points)
-            weights, ess = reweighted(weights, np.maximum(log_ratios, log_ratios.max() - _DEEPEST_CELL))
-        self._filter.base[:] = weights
+    def revise(self, kept: float) -> None:
+        """Forget likewise, and lay the cells on the Gaussian with the posterior's moments."""
+        self.move_to(forget(self.posterior(), self.prior, kept))
+
+    def move_to(self, gaussian: Gaussian) -> None:
+        """Take this to be the posterior."""
+        bell = Bell.plain(gaussian)
+        self._move(bell, bell.lay(self.rule.turned(self.turn))[0], self.rule.weights)
+
+    def take(self, found: Quadrature, turn: Floats) -> None:
+        """Take the cells and the weights that the rule found, with this turn."""
+        self.turn = turn
+        self._move(found.bell, found.points, found.weights)
+
+    def _move(self, bell: Bell, points: Floats, weights: Floats) -> None:
         # Each new cell takes its value and volatility state from the nearest old one.
-        parents = nearest_cells(self.rule, before, self._points)
-        self._by_state[:] = shares[:, parents] * weights
-        density = self._live.density.reshape(-1, len(parents))
-        density[:] = density.take(parents, axis=1)
-        return ess
+        centre, sds = self._points.mean(axis=0), np.sqrt(self.laid_on.gaussian.covariance.diagonal())
+        old, new = (self._points - centre) / sds, (points - centre) / sds
+        parents = (new @ old.T - 0.5 * np.square(old).sum(axis=1)).argmax(axis=1)
+        self._by_state[:] = (self._by_state / self.weights()).take(parents, axis=1) * weights
+        self._live.base[:] = weights
+        self._live.inherit(parents)
+        self.laid_on, self._points, self.recentrings = bell, points, self.recentrings + 1
+        self._values = self.parameters.decode(points, self.reference)
+        self._live.lay(self._values, self.reference, self.tick_size)
 
     def learned_at(self, points: Floats) -> dict[str, Floats]:
         """Return each learned parameter's value at each of (points, coordinates)."""
-        return self._named(self._parameters.decode(points, self.reference))
+        return self._named(self.parameters.decode(points, self.reference))
 
     def as_prior(self, price: float) -> FittedPrior:
         """Return the posterior as a Gaussian over coordinates whose reference is this price."""
@@ -215,5 +242,5 @@ class MovingCells(Cells):
 
     def as_prior_from(self, points: Floats, weights: Floats, price: float) -> FittedPrior:
         """Return the same for other weighted points."""
-        found = moments(self._encode(self._parameters.decode(points, self.reference), price), weights)
+        found = moments(self._encode(self.parameters.decode(points, self.reference), price), weights)
         return self._fitted_prior(found.mean, found.covariance)

@@ -8,26 +8,28 @@ common, so the excess of each class estimates α and β: the method of relative 
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 
 import numpy as np
 
-from streamfilter.messages import Posterior
 from streamfilter.models.fm.arrays import (
     ALL_PRICES,
+    ALPHA,
     ALPHA_CLASS,
+    BETA,
     BETA_CLASS,
     IN_BLOCK,
     PRICES,
     PRODUCTS,
     SQUARES,
-    Filter,
+    WEIGHT,
+    Scalars,
 )
-from streamfilter.numerics.compile import Floats, inline, subroutine
+from streamfilter.models.fm.lanes import block_of, total
+from streamfilter.numerics.compile import Floats, Singles, inline, subroutine
 
 CLUSTERING_NAMES = ("alpha", "beta")
-_SHARE, _FIXED = range(2)  # columns of the class table
+SHARE, FIXED = range(2)  # columns of the class table
 _UNCLUSTERED_TRADES = 50.0  # imagined before the first, so that early prices are not ruled out
 _LEAST_STAYING = 0.01
 
@@ -53,76 +55,58 @@ def class_table(steps: tuple[int, ...], fixed: Mapping[str, float]) -> Floats:
     classes = np.zeros((len(CLUSTERING_NAMES), 2))
     if steps:
         fine, coarse = steps
-        classes[:, _SHARE] = 1 / fine - 1 / coarse, 1 / coarse
-        classes[:, _FIXED] = [fixed.get(name, -1.0) for name in CLUSTERING_NAMES]
+        classes[:, SHARE] = 1 / fine - 1 / coarse, 1 / coarse
+        classes[:, FIXED] = [fixed.get(name, -1.0) for name in CLUSTERING_NAMES]
     return classes
-
-
-@inline
-def move_reach(moves: Floats) -> int:
-    """The furthest that clustering moves a price."""
-    return int(moves.shape[2] // 2)
 
 
 @inline
 def move_terms(moves: Floats, level: int, move: int) -> tuple[float, float, float]:
     """The p, q and r of p + qα + rβ, the probability that a price at this level makes this move."""
-    if moves.shape[1] == 1:
-        return 1.0, 0.0, 0.0
-    residue, column, stays = level % moves.shape[1], move + move_reach(moves), 1.0 * (move == 0)
+    residue, column, stays = level % moves.shape[1], move + (moves.shape[2] >> 1), 1.0 * (move == 0)
     return stays, moves[ALPHA_CLASS, residue, column] - stays, moves[BETA_CLASS, residue, column] - stays
 
 
 @subroutine
-def count_price(f: Filter, level: int) -> tuple[float, float]:
-    """Add a price to the tally, and return the α and β to use for the next."""
-    s, tally, moves = f.scalars[0], f.tally, f.moves
-    residue, kept = level % moves.shape[1], s.tally_kept
+def _count_price(s: Scalars, moves: Floats) -> None:
+    tally, residue, kept = s.tally, s.last_level % moves.shape[1], s.tally_kept
     if abs(s.value - s.block_start) > 2 * moves.shape[1]:
         s.block_start = s.value
         for row in range(ALL_PRICES + 1):
-            tally[row, SQUARES] += tally[row, IN_BLOCK] ** 2
+            tally[row, SQUARES] += tally[row, IN_BLOCK] * tally[row, IN_BLOCK]
             tally[row, PRODUCTS] += tally[row, IN_BLOCK] * tally[ALL_PRICES, IN_BLOCK]
             tally[row, IN_BLOCK] = 0.0
-    on_fine = moves[BETA_CLASS, residue, move_reach(moves)] == 1
+    on_fine = moves[BETA_CLASS, residue, moves.shape[2] >> 1] == 1
     for row, counted in enumerate((on_fine and residue != 0, residue == 0, True)):
-        for column in (PRICES, IN_BLOCK):
-            tally[row, column] = kept * tally[row, column] + counted
-        for column in (SQUARES, PRODUCTS):
-            tally[row, column] *= kept * kept
-    alpha, beta = _plug_in(tally, f.classes, ALPHA_CLASS), _plug_in(tally, f.classes, BETA_CLASS)
-    fixed_alpha, fixed_beta = f.classes[ALPHA_CLASS, _FIXED], f.classes[BETA_CLASS, _FIXED]
-    fixed = max(fixed_alpha, 0.0) + max(fixed_beta, 0.0)
-    shrink = min(1.0, (1 - _LEAST_STAYING) * (1 - fixed) / max(alpha + beta - fixed, 1e-12))
-    return alpha * (shrink if fixed_alpha < 0 else 1), beta * (shrink if fixed_beta < 0 else 1)
+        tally[row, PRICES] = kept * tally[row, PRICES] + counted
+        tally[row, IN_BLOCK] = kept * tally[row, IN_BLOCK] + counted
+        tally[row, SQUARES] *= kept * kept
+        tally[row, PRODUCTS] *= kept * kept
 
 
 @inline
-def _plug_in(tally: Floats, classes: Floats, row: int) -> float:
-    if classes[row, _FIXED] >= 0:
-        return float(classes[row, _FIXED])
-    trades = tally[ALL_PRICES, PRICES]
-    excess = tally[row, PRICES] - classes[row, _SHARE] * trades
-    movable = 1 - classes[ALPHA_CLASS, _SHARE] - classes[BETA_CLASS, _SHARE]
+def _plug_in(s: Scalars, row: int) -> float:
+    if s.classes[row, FIXED] >= 0:
+        return float(s.classes[row, FIXED])
+    trades = s.tally[ALL_PRICES, PRICES]
+    excess = s.tally[row, PRICES] - s.classes[row, SHARE] * trades
+    movable = 1 - s.classes[ALPHA_CLASS, SHARE] - s.classes[BETA_CLASS, SHARE]
     return float(max(excess / (movable * (trades + _UNCLUSTERED_TRADES)), 0.0))
 
 
-def clustering_estimates(f: Filter) -> dict[str, Posterior]:
-    """Return α and β where they are not fixed, with standard errors from the spread between blocks."""
-    trades, open_trades, squared_trades = f.tally[ALL_PRICES, [PRICES, IN_BLOCK, SQUARES]].tolist()
-    if not trades:
-        return {}
-    movable = 1 - float(f.classes[:, _SHARE].sum())
-    blocks = trades**2 / (squared_trades + open_trades**2)
-    found = {}
-    for row, name in enumerate(CLUSTERING_NAMES):
-        count, in_block, squares, products = f.tally[row, [PRICES, IN_BLOCK, SQUARES, PRODUCTS]].tolist()
-        share, fixed = f.classes[row, [_SHARE, _FIXED]].tolist()
-        frequency = count / trades
-        spread = squares - 2 * frequency * products + frequency**2 * squared_trades
-        spread += (in_block - frequency * open_trades) ** 2
-        # A few blocks say little about their own spread: the last term is a uniform's variance at one block.
-        variance = max(spread, count * (1 - frequency)) / (trades * movable) ** 2 + 1 / (12 * blocks**3)
-        if fixed < 0:
-            found[name] = Posterior(min(max((frequency - share) / movable, 0.0), 1.0), math.sqrt(variance))
-    return found
+@subroutine
+def estimate_clustering(s: Scalars, memory: Singles, moves: Floats) -> None:
+    """Find the α and β for the next price: from the tally with the last one in it, or from the lanes."""
+    if not s.counting:
+        s.alpha = s.beta = 0.0
+        for index in range(len(memory)):
+            block = block_of(memory, index, 0)
+            s.alpha += total(block[WEIGHT] * block[ALPHA])
+            s.beta += total(block[WEIGHT] * block[BETA])
+        return
+    _count_price(s, moves)
+    alpha, beta = _plug_in(s, ALPHA_CLASS), _plug_in(s, BETA_CLASS)
+    fixed_alpha, fixed_beta = s.classes[ALPHA_CLASS, FIXED], s.classes[BETA_CLASS, FIXED]
+    fixed = max(fixed_alpha, 0.0) + max(fixed_beta, 0.0)
+    shrink = min(1.0, (1 - _LEAST_STAYING) * (1 - fixed) / max(alpha + beta - fixed, 1e-12))
+    s.alpha, s.beta = alpha * (shrink if fixed_alpha < 0 else 1), beta * (shrink if fixed_beta < 0 else 1)

@@ -5,31 +5,34 @@ guess. So the published forecast is a mixture with the uniform distribution, who
 Bayes's rule from the outcomes. On the model's own data it soon vanishes. The evidence is not affected.
 """
 
-from streamfilter.numerics.compile import Floats, Integers, inline
+import numpy as np
 
-SHARES = (1e-6, 0.003, 0.015, 0.05, 0.12, 0.25, 0.45, 0.65, 0.85, 1.0)
+from streamfilter.models.fm.arrays import EDGES, HEDGE_SHARES, UNHEDGED, Scalars
+from streamfilter.numerics.compile import Floats, subroutine
+
+_SHARES, _COUNT = np.array(HEDGE_SHARES), len(HEDGE_SHARES)
 _SWITCH = 1e-5  # the chance, at each trade, that another share becomes the right one
 
 
-@inline
-def score_hedge(weights: Floats, unhedged: Floats, edges: Integers, change: int) -> None:
-    """Learn from the change in ticks that followed the last forecast, `unhedged`. Each share has a weight."""
-    outcome, total = 0, 0.0
-    for edge in edges:
-        outcome += change > edge
-    for index, share in enumerate(SHARES):
-        weights[index] *= (1 - share) * unhedged[outcome] + share / (len(edges) + 1)
+@subroutine
+def score_hedge(s: Scalars, outcomes: Floats, change: int) -> None:
+    """Learn from the change in ticks that followed the last forecast. Each share has a weight."""
+    outcome, total, weights = 0, 0.0, s.hedge_weights
+    while change > outcomes[EDGES, outcome]:
+        outcome += 1
+    foreseen, guessed = outcomes[UNHEDGED, outcome], 1 / outcomes.shape[1]
+    for index in range(_COUNT):
+        weights[index] *= foreseen + _SHARES[index] * (guessed - foreseen)
         total += weights[index]
-    for index in range(len(SHARES)):
-        weights[index] = (1 - _SWITCH) * weights[index] / total + _SWITCH / len(SHARES)
+    for index in range(_COUNT):
+        weights[index] = (1 - _SWITCH) / total * weights[index] + _SWITCH / _COUNT
 
 
-@inline
-def apply_hedge(weights: Floats, unhedged: Floats, forecast: Floats) -> None:
-    """Remember a forecast, then mix it."""
-    mean = 0.0
-    for index, share in enumerate(SHARES):
-        mean += weights[index] * share
-    for outcome in range(len(forecast)):
-        unhedged[outcome] = forecast[outcome]
-        forecast[outcome] = (1 - mean) * forecast[outcome] + mean / len(forecast)
+@subroutine
+def apply_hedge(s: Scalars, outcomes: Floats, forecasts: Floats, trade: int) -> None:
+    """Write the mixture as this trade's forecast."""
+    share = 0.0
+    for index in range(_COUNT):
+        share += s.hedge_weights[index] * _SHARES[index]
+    for outcome in range(outcomes.shape[1]):
+        forecasts[trade, outcome] = (1 - share) * outcomes[UNHEDGED, outcome] + share / outcomes.shape[1]

@@ -8,7 +8,7 @@ import numpy as np
 
 from streamfilter.errors import MisfitSnapshotError
 from streamfilter.models.fm.rows import LOG2_SPACINGS, ROW, Rows
-from streamfilter.numerics.compile import Floats
+from streamfilter.numerics.compile import Floats, Integers
 from streamfilter.state.layout import Array, Layout, State, UpTo, read_fields
 from streamfilter.state.stateful import Stateful
 from streamfilter.tape.cleaning import MAX_LEVEL
@@ -48,16 +48,23 @@ def _checked(packed: bytes) -> Rows:
 class History(Stateful):
     """Closed blocks, oldest first, and then the open one, which new trades join."""
 
-    def __init__(self) -> None:
-        self._room = np.zeros(LONGEST_BLOCK, dtype=ROW)
+    def __init__(self, filled: Integers) -> None:
+        """The kernel writes new trades in `room`, and counts them in the one place of `filled`."""
+        self.room, self._filled = np.zeros(LONGEST_BLOCK, dtype=ROW), filled
         self.clear()
 
     def clear(self) -> None:
         """Drop every trade."""
         self._closed: list[bytes] = []
         self._lengths: list[int] = []
-        self.open_trades = 0
+        self._filled[0] = self._closed_trades = 0
+        self._unpacked = b"", self.room[:0]  # the last block that was asked for
         self.weights: Floats = np.ones(1)  # (blocks,), the open one's included
+
+    @property
+    def open_trades(self) -> int:
+        """How many trades the open block has."""
+        return self._filled.item()
 
     @property
     def closed_blocks(self) -> int:
@@ -67,7 +74,7 @@ class History(Stateful):
     @property
     def trades(self) -> int:
         """How many trades are kept."""
-        return sum(self._lengths) + self.open_trades
+        return self._closed_trades + self.open_trades
 
     @property
     def weighted_trades(self) -> float:
@@ -85,18 +92,18 @@ class History(Stateful):
 
     def block(self, index: int) -> Rows:
         """Return a block's rows."""
-        return unpack(self._closed[index]) if index < len(self._closed) else self._room[: self.open_trades]
-
-    def extend(self, rows: Rows) -> None:
-        """Add rows to the open block, which must have room for them."""
-        self._room[self.open_trades : self.open_trades + len(rows)] = rows
-        self.open_trades += len(rows)
+        if index == len(self._closed):
+            return self.room[: self.open_trades]
+        if self._unpacked[0] is not self._closed[index]:
+            self._unpacked = self._closed[index], unpack(self._closed[index])
+        return self._unpacked[1]
 
     def close_block(self, kept: float) -> None:
         """Open a new block, and multiply the weight of all the earlier ones by `kept`."""
-        self._closed.append(pack(self._room[: self.open_trades]))
+        self._closed.append(pack(self.room[: self.open_trades]))
         self._lengths.append(self.open_trades)
-        self.weights, self.open_trades = np.append(kept * self.weights, 1.0), 0
+        self._closed_trades += self.open_trades
+        self.weights, self._filled[0] = np.append(kept * self.weights, 1.0), 0
 
     def retire(self, blocks: int) -> int:
         """Let this many of the oldest blocks stop counting, and return how many are dropped.
@@ -106,6 +113,7 @@ class History(Stateful):
         dropped = max(blocks - 1, 0)
         self.weights[:blocks] = 0
         self.weights = self.weights[dropped:]
+        self._closed_trades -= sum(self._lengths[:dropped])
         del self._closed[:dropped], self._lengths[:dropped]
         return dropped
 
@@ -119,7 +127,7 @@ class History(Stateful):
 
     def save(self) -> State:
         """Return the state."""
-        blocks = [*self._closed, pack(self._room[: self.open_trades])]
+        blocks = [*self._closed, pack(self.room[: self.open_trades])]
         return {
             "packed": np.frombuffer(b"".join(blocks), np.uint8),
             "sizes": np.array([len(each) for each in blocks], dtype=np.int64),
@@ -136,7 +144,7 @@ class History(Stateful):
             raise MisfitSnapshotError("are not between 0 and 1", "weights")
         *self._closed, last = (each.tobytes() for each in np.split(saved["packed"], np.cumsum(sizes)[:-1]))
         self._lengths = [len(_checked(each)) for each in self._closed]
-        self.weights, self.open_trades = weights.copy(), 0
-        self.extend(_checked(last))
+        self.weights, self._closed_trades, rows = weights.copy(), sum(self._lengths), _checked(last)
+        self.room[: len(rows)], self._filled[0] = rows, len(rows)
         if self.open_trades == LONGEST_BLOCK:
             raise MisfitSnapshotError("ends with a full block", "packed")

@@ -8,16 +8,16 @@ import numpy as np
 
 from streamfilter.messages import Posterior
 from streamfilter.models.base import Context, Health, Model, Update
-from streamfilter.models.fm.arrays import PUBLISHING, TALLY_COLUMNS, TALLY_ROWS
+from streamfilter.models.fm.arrays import HEDGE_SHARES, PUBLISHING, RULER, TALLY_COLUMNS, TALLY_ROWS
 from streamfilter.models.fm.cells import Cells, MovingCells
-from streamfilter.models.fm.clustering import CLUSTERING_NAMES, clustering_estimates
+from streamfilter.models.fm.clustering import CLUSTERING_NAMES
 from streamfilter.models.fm.correction import Corrector
 from streamfilter.models.fm.filters import ValueFilter
-from streamfilter.models.fm.hedge import SHARES
+from streamfilter.models.fm.frequencies import clustering_estimates
 from streamfilter.models.fm.options import FmOptions
 from streamfilter.models.fm.posterior import LatticePosterior, marginals_of, means_and_sds
 from streamfilter.models.fm.recursion import STATE_NAMES, advance
-from streamfilter.models.fm.rows import Rows, Ruler
+from streamfilter.models.fm.rows import FIRST_LOG_CHANGE, FIRST_STEP, LOG2_SPACINGS, ROW, Rows
 from streamfilter.models.given import WAIT
 from streamfilter.numerics.compile import single_threaded
 from streamfilter.state.layout import Buffer, Layout, Record, State
@@ -40,53 +40,53 @@ class FmModel(Model):
         self.given = frozenset([WAIT] if settings.intensity == "none" else [])
         self._settings, self._memory = settings, context.memory
         self._live = ValueFilter(settings, settings.cell_count(), context.bins)
-        self._filter, self._scalars = self._live.arrays, self._live.scalars
-        self._ruler = Ruler(settings.value_nodes, settings.value_step or 0.0)
+        self._scalars = scalars = self._live.scalars
         self._corrector: Corrector | None = None
-        scalars = self._scalars
+        self._most_age = int(np.clip(context.memory / _FORGETTINGS_PER_MEMORY, *_OWN_LATTICE_AGES))
         if settings.lattice_moves():
             self.cells: Cells = (moving := MovingCells(settings, self._live))
-            self._corrector, scalars["max_age"] = Corrector(settings, context, moving, self._live), _NEVER
+            self._corrector = Corrector(settings, context, moving, self._live)
+            self._rows = self._corrector.history.room
         else:
-            self.cells = Cells(settings, self._live)
-            scalars["max_age"] = np.clip(context.memory / _FORGETTINGS_PER_MEMORY, *_OWN_LATTICE_AGES)
+            self.cells, self._rows = Cells(settings, self._live), np.zeros(self._most_age, ROW)
+        self._arrays, self._outcomes = (*self._live.arrays, self._rows), context.outcomes
         self._tick_size = 0.0  # until the first trade
         scalars["min_ess"], scalars["tally_kept"] = self.cells.min_ess, math.exp(-1 / context.memory)
         scalars["ess"] = scalars["recent_trades"] = scalars["recent_seconds"] = 1.0
+        scalars["hedge_weights"] = 1 / len(HEDGE_SHARES)
 
-    def update(self, trades: Trades) -> Update:
-        """Learn from the trades, forecasting after each."""
-        return self.update_with_rows(trades)[0]
+    def update(self, trades: Trades, written: list[Rows] | None = None) -> Update:
+        """Learn from the trades, forecasting after each.
 
-    def update_with_rows(self, trades: Trades) -> tuple[Update, Rows]:
-        """Do the same, and also return the trades in the form in which a `ValueFilter` scores them."""
-        count, corrector = len(trades), self._corrector
+        `written` gains them in the form in which a `ValueFilter` scores them.
+        """
+        count, start = len(trades.level), 0
         if trades.tick_size != self._tick_size and count:
             self._take_tick_size(trades.tick_size, float(trades.price[0]))
-        rows, errors, outcomes = self._ruler.rows(trades), np.zeros(count), len(self._filter.unhedged)
-        out = np.empty(count), np.empty((count, outcomes)), np.empty((count, len(STATE_NAMES), 2))
-        start = 0
+        given = trades.level, trades.duration, trades.opens_session, trades.outlook
+        log_predictive, forecasts = np.empty(count), np.empty((count, self._outcomes))
+        states, errors = np.empty((count, len(STATE_NAMES), 2)), np.empty(count)
         while start < count:
-            paused = advance(self._filter, start, rows, trades.outlook, *out)
-            stop = paused or count
-            if corrector:
-                corrector.history.extend(rows[start:stop])
-                errors[start:stop] = corrector.evidence_error
-            if paused:
-                self._revise()
-            start = stop
-        return Update(*out, evidence_error=errors), rows
+            paused = advance(*self._arrays, start, *given, log_predictive, forecasts, states, errors)
+            if written is not None:
+                written.append(self._rows[: self._scalars["next_row"]][start - (paused or count) :].copy())
+            if not paused:
+                break
+            self._attend()
+            start = paused
+        return Update(log_predictive, forecasts, states, None, errors)
 
     def _schedule(self) -> None:
-        if self._corrector:
-            self._scalars["pause_at"] = self._scalars["seen"] + self._corrector.trades_until_due()
+        scalars, corrector = self._scalars, self._corrector
+        due = corrector.trades_until_due() if corrector else self._most_age - scalars["age"]
+        scalars["pause_at"] = scalars["seen"] + due
 
     def _forget_prices(self) -> None:
         scalars = self._scalars
-        self._ruler.reset()
-        scalars["count"] = 0
+        for name in ("count", "tally", *RULER):
+            scalars[name] = 0
+        scalars["step"], scalars["log_change"] = FIRST_STEP, FIRST_LOG_CHANGE
         scalars["alpha"], scalars["beta"] = (self._settings.fixed.get(name, 0.0) for name in CLUSTERING_NAMES)
-        self._filter.tally[:] = 0
 
     @single_threaded
     def _take_tick_size(self, tick_size: float, price: float) -> None:
@@ -104,24 +104,25 @@ class FmModel(Model):
         self._forget_prices()
         self._schedule()
 
-    @single_threaded
-    def _revise(self) -> None:
-        scalars, corrector = self._scalars, self._corrector
-        if not corrector:
-            self.cells.revise(math.exp(-scalars["age"] / self._memory))
-        elif scalars["seen"] == scalars["pause_at"] or corrector.is_needed():
-            corrector.correct()
-            self._schedule()
+    def _attend(self) -> None:
+        scalars = self._scalars
+        if self._corrector:
+            self._corrector.attend(
+                scalars["seen"] >= scalars["pause_at"], scalars["ess"] < scalars["min_ess"]
+            )
         else:
-            self.cells.revise(1.0)
+            self.cells.revise(math.exp(-scalars["age"] / self._memory))
         scalars["age"] = 0
+        if not self._corrector:
+            scalars["next_row"] = 0
+        self._schedule()
 
     def parameters(self) -> dict[str, Posterior]:
         """Return the mean and sd of each parameter that is not fixed."""
         if not self._tick_size:
             return {}
         found = means_and_sds(self.cells.learned(), self.cells.weights())
-        return found | clustering_estimates(self._filter) if self._scalars["counting"] else found
+        return found | clustering_estimates(self._scalars) if self._scalars["counting"] else found
 
     @single_threaded
     def posterior(self) -> LatticePosterior:
@@ -145,19 +146,25 @@ class FmModel(Model):
 
     def layout(self) -> Layout:
         """Return what a snapshot keeps. The corrector comes last, since it needs the rest."""
-        f, amounts = self._filter, ("tick_size", "recent_trades", "recent_seconds")
+        live, amounts = self._live, ("tick_size", "recent_trades", "recent_seconds")
         return {
             "scalars": Record(
-                f.scalars[list(PUBLISHING)],
+                live.record[list(PUBLISHING)],
                 **dict.fromkeys(amounts, (0, math.inf)),
                 **dict.fromkeys(("seen", "age", "jumps"), (0, _NEVER)),
             ),
-            "filter": Part(self._live),
-            "ruler": Part(self._ruler),
-            "base": Buffer(f.base, cell=len(f.base)),
-            "tally": Buffer(f.tally, prices=TALLY_ROWS, sum=TALLY_COLUMNS),
-            "hedge_weights": Buffer(f.hedge_weights, share=[str(share) for share in SHARES]),
-            "unhedged": Buffer(f.unhedged, outcome=len(f.unhedged)),
+            "filter": Part(live),
+            "ruler": Record(
+                live.record[list(RULER)],
+                trades=(0, _NEVER),
+                step=(0, 1e30),
+                log_change=(0, 50),
+                log2_spacing=LOG2_SPACINGS,
+            ),
+            "base": Buffer(live.base, cell=len(live.base)),
+            "tally": Buffer(live.record["tally"][0], prices=TALLY_ROWS, sum=TALLY_COLUMNS),
+            "hedge_weights": Buffer(live.record["hedge_weights"][0], share=[*map(str, HEDGE_SHARES)]),
+            "unhedged": Buffer(live.unhedged, outcome=len(live.unhedged)),
             "cells": Part(self.cells),
         } | ({"corrector": Part(self._corrector)} if self._corrector else {})
 

@@ -9,144 +9,113 @@ follows a jump has no noise, so the value is then somewhere in the price's own t
 
 import math
 
-import numpy as np
-
 from streamfilter.models.fm.arrays import (
     ALPHA,
     BETA,
-    BOUNDARY_SHARE,
     DECAY,
-    FIRST,
-    LIKELIHOOD,
-    SECOND,
+    DENSITY,
+    LANE_WEIGHTS,
     STEP_VARIANCE,
-    THIRD,
     TOTAL,
-    Filter,
-    fill_lanes,
-    lane_count,
+    Scalars,
 )
-from streamfilter.models.fm.clustering import move_reach, move_terms
+from streamfilter.models.fm.clustering import move_terms
+from streamfilter.models.fm.lanes import WIDTH, Block, Lanes, at_least, at_most, exp, same, sqrt
 from streamfilter.models.fm.window import nodes_of_tick
-from streamfilter.numerics.compile import Singles, inline, subroutine, template
-from streamfilter.numerics.elementary import HALF, ONE, ZERO, Single, at_least, at_most, exp, f32
+from streamfilter.numerics.compile import Floats, Singles, inline, subroutine
 
-_LEAST_WEIGHT = 1e-280
-_LEAST_JUMP = f32(1e-30)
-
-
-@inline
-def _power(decay: Single, ticks: Single) -> Single:
-    """ρ^ticks, where decay = −log ρ."""
-    return exp(at_least(-decay * ticks, f32(-35)))
+_LEAST_WEIGHT, _LEAST_JUMP, _LEAST_LIKELIHOOD = 1e-280, 1e-30, 1e-20
+_LEAST_LOG_NOISE = -35.0
 
 
-@inline
-def _move_chance(table: Singles, lane: int, terms: tuple[float, float, float]) -> Single:
-    return at_least(
-        f32(terms[0]) + f32(terms[1]) * table[ALPHA, lane] + f32(terms[2]) * table[BETA, lane], ZERO
-    )
-
-
-@template
-def _add_noise(f: Filter, lowest: float, width: float, terms: tuple[float, float, float]) -> None:
-    """Add to LIKELIHOOD a move's chance times the mean of P(V = v) over `width` ticks from `lowest`."""
-    likelihood, table, spans = f.work[LIKELIHOOD], f.coefficients, f.work[FIRST]
-    highest, scale = lowest + width - 1, f32(1 / width)
-    if lowest <= 0 <= highest:
-        above, below = f32(highest + 1), f32(1 - lowest)
-        for lane in range(lane_count(f)):
-            noise = ONE - HALF * (_power(table[DECAY, lane], above) + _power(table[DECAY, lane], below))
-            likelihood[lane] += scale * noise * _move_chance(table, lane, terms)
-    else:
-        nearest = f32(min(abs(lowest), abs(highest)))
-        for lane in range(lane_count(f)):
-            noise = spans[lane] * _power(table[DECAY, lane], nearest)
-            likelihood[lane] += scale * noise * _move_chance(table, lane, terms)
-
-
-@template
-def _tick_likelihood(f: Filter, level: int, tick: float, width: float) -> None:
-    """Write the LIKELIHOOD of a price for a value in `width` ticks, from `tick` above the anchor."""
-    fill_lanes(f.work[LIKELIHOOD], f32(1e-20))
-    for move in range(-move_reach(f.moves), move_reach(f.moves) + 1):
-        terms = move_terms(f.moves, level - move, move)
-        if max(terms) > 0:
-            _add_noise(f, tick - (level - move - f.scalars[0].anchor), width, terms)
+@subroutine
+def _weigh_ticks(
+    s: Scalars, block: Block, likelihoods: Block, moves: Floats | None, level: int, first: int, count: int
+) -> None:
+    """Write a price's likelihood for a value in each of `count` ticks, or wider nodes, from the `first`."""
+    width, decay = max(s.spacing, 1.0), block[DECAY]  # ρ^k is exp(−decay × k)
+    spanned, reach = 0.5 * (1 - exp(decay * -width)), 0 if moves is None else moves.shape[2] >> 1
+    for tick in range(count):
+        likelihoods[tick] = _LEAST_LIKELIHOOD
+    for move in range(-reach, reach + 1):
+        chance = same(1 / width)
+        if moves is not None:
+            stays, by_alpha, by_beta = move_terms(moves, level - move, move)
+            if max(stays, by_alpha, by_beta) <= 0:
+                continue
+            chance *= at_least(stays + by_alpha * block[ALPHA] + by_beta * block[BETA], 0.0)
+        for tick in range(count):
+            # The noise lies between these.
+            lowest = (first + tick) * width - (level - move - s.anchor)
+            highest = lowest + width - 1
+            if lowest <= 0 <= highest:
+                noise = 1 - 0.5 * (exp(decay * -(highest + 1)) + exp(decay * (lowest - 1)))
+            else:
+                noise = spanned * exp(at_least(decay * min(-lowest, highest), _LEAST_LOG_NOISE))
+            likelihoods[tick] += chance * noise
 
 
 @inline
-def boundary_share(f: Filter, step_variance: Single) -> Single:
+def boundary_share(s: Scalars, step_variance: Lanes) -> Lanes:
     """How much of the next tick's likelihood a node takes beside a rounding boundary.
 
     A sum over nodes is the midpoint rule, which misses some of a diffusion's flicker across the boundary and
     so overstates ρ. Euler and Maclaurin's correction is 1/24, for a density that a step has smoothed.
     """
-    s = f.scalars[0]
-    full = ZERO if s.chosen_spacing or s.spacing > 1 else f32(1 / 24)
+    full = 0.0 if s.chosen_spacing or s.spacing > 1 else 1 / 24
     # It grows as the step's sd does, and levels off smoothly at a quarter of the spacing.
-    square = at_most(step_variance * f32(16 / s.spacing**2), f32(100)) ** 2
-    return f32(full * np.sqrt(np.sqrt(square / (ONE + square))))
+    ratio = at_most(step_variance * (16 / (s.spacing * s.spacing)), 100.0)
+    return full * sqrt(ratio / sqrt(1 + ratio * ratio))
 
 
 @subroutine
-def weigh_nodes(f: Filter, level: int) -> None:
-    """Multiply `predicted` by p(price | node), and put each lane's sum in TOTAL."""
-    s, predicted, work = f.scalars[0], f.predicted, f.work
-    likelihood, totals, last_likelihood, last_mass = work[LIKELIHOOD], work[TOTAL], work[SECOND], work[THIRD]
-    width, shares, last_tick = max(s.spacing, 1.0), work[BOUNDARY_SHARE], math.inf
-    for lane in range(lane_count(f)):
-        shares[lane] = boundary_share(f, work[STEP_VARIANCE, lane])
-    for lane in range(lane_count(f)):
-        work[FIRST, lane] = HALF * (ONE - _power(f.coefficients[DECAY, lane], f32(width)))
-    fill_lanes(totals, ZERO)
-    for node in range(s.count):
-        tick = np.floor((s.origin + node) * s.spacing)
-        if tick != last_tick:
-            _tick_likelihood(f, level, tick, width)
-        if tick > last_tick:
-            for lane in range(lane_count(f)):
-                exchanged = shares[lane] * (likelihood[lane] - last_likelihood[lane])
-                mass = predicted[node, lane]
-                predicted[node - 1, lane] += exchanged * last_mass[lane]
-                predicted[node, lane] = mass * (likelihood[lane] - exchanged)
-                last_mass[lane], last_likelihood[lane] = mass, likelihood[lane]
-        else:
-            for lane in range(lane_count(f)):
-                last_mass[lane], last_likelihood[lane] = predicted[node, lane], likelihood[lane]
-                predicted[node, lane] *= likelihood[lane]
-        last_tick = tick
-    for node in range(s.count):
-        for lane in range(lane_count(f)):
-            totals[lane] += predicted[node, lane]
+def weigh_nodes(
+    s: Scalars,
+    block: Block,
+    predicted: Block,
+    likelihoods: Block,
+    moves: Floats | None,
+    level: int,
+    window: tuple[int, int],
+) -> None:
+    """Write as the density `predicted` times p(price | node), with the jump, and each lane's sum as TOTAL.
 
-
-@subroutine
-def weigh_lanes(f: Filter, level: int) -> None:
-    """Add the chance of a jump to `predicted` and TOTAL, and multiply each lane's weight by that total."""
-    s, totals, jumps = f.scalars[0], f.work[TOTAL], f.work[SECOND]
-    distance, (first, last) = f32(abs(level - s.last_level)), nodes_of_tick(f, level)
-    odds = (HALF if distance else ONE) * f32(s.jump_probability / (1 - s.jump_probability))
-    for lane in range(lane_count(f)):
+    The window is the first and the number of the nodes that were predicted.
+    """
+    first, count = window
+    halvings = max(1 - math.frexp(s.spacing)[1], 0)  # a node's tick is its number, halved so many times
+    lowest = (first - 1) >> halvings
+    _weigh_ticks(s, block, likelihoods, moves, level, lowest, ((first + count) >> halvings) - lowest + 1)
+    share, whole = boundary_share(s, block[STEP_VARIANCE]), same(0.0)
+    kept = 1 - 2 * share
+    for node in range(first, first + count):
+        beside = (
+            likelihoods[((node - 1) >> halvings) - lowest] + likelihoods[((node + 1) >> halvings) - lowest]
+        )
+        mass = predicted[node - first] * (kept * likelihoods[(node >> halvings) - lowest] + share * beside)
+        block[DENSITY + node - first] = mass
+        whole += mass
+    if s.count:
         # A jump's scale grows with the lane's own, so that cells laid far too low still learn to rise.
-        scale = ONE + np.sqrt(f.work[STEP_VARIANCE, lane])
-        jumps[lane] = at_least(odds * scale / (scale + distance) / (scale + distance + ONE), _LEAST_JUMP)
-        totals[lane] += jumps[lane]
-    share = f32(1 / (last - first + 1))
-    for node in range(first - s.origin, last - s.origin + 1):
-        for lane in range(lane_count(f)):
-            f.predicted[node, lane] += share * jumps[lane]
-    for lane in range(lane_count(f)):
-        f.weights[lane] *= (1 - s.jump_probability) * totals[lane]
+        distance, scale = abs(level - s.last_level), 1 + sqrt(block[STEP_VARIANCE])
+        odds = (0.5 if distance else 1.0) * s.jump_probability / (1 - s.jump_probability)
+        jump = at_least(odds * scale / (scale + distance) / (scale + (distance + 1)), _LEAST_JUMP)
+        low, high = nodes_of_tick(s, level)
+        for node in range(low, high + 1):
+            block[DENSITY + node - first] += jump * (1 / (high - low + 1))
+        whole += jump
+    block[TOTAL] = whole
 
 
 @subroutine
-def normalise(f: Filter) -> float:
-    """Make the weights sum to one, and return the log of what they summed to."""
-    weights, total = f.weights, 0.0
-    for lane in range(lane_count(f)):
-        total += weights[lane]
-    scale = 1 / total
-    for lane in range(lane_count(f)):
-        weights[lane] = weights[lane] * scale + _LEAST_WEIGHT
-    return math.log(total)
+def weigh_lanes(memory: Singles, weights: Floats) -> float:
+    """Multiply each lane's weight by its TOTAL, make them sum to one, and return the log of their sum."""
+    whole = 0.0
+    for index in range(len(memory)):
+        for place in range(WIDTH):
+            weights[LANE_WEIGHTS, index * WIDTH + place] *= memory[index, TOTAL, place]
+            whole += weights[LANE_WEIGHTS, index * WIDTH + place]
+    scale = 1 / whole
+    for lane in range(len(memory) * WIDTH):
+        weights[LANE_WEIGHTS, lane] = weights[LANE_WEIGHTS, lane] * scale + _LEAST_WEIGHT
+    return math.log(whole)

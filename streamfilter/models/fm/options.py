@@ -9,8 +9,8 @@ from msgspec import Meta, field
 
 from streamfilter.errors import nearest
 from streamfilter.models.base import ModelSettings
-from streamfilter.models.fm.arrays import VECTOR
 from streamfilter.models.fm.clustering import CLUSTERING_NAMES
+from streamfilter.models.fm.lanes import WIDTH
 from streamfilter.models.fm.lattice import default_cells
 from streamfilter.models.fm.parameters import MAX_RHO, PROCESSES, Parameterisation
 from streamfilter.models.fm.rows import FINEST
@@ -138,8 +138,8 @@ class FmOptions(ModelSettings, frozen=True, kw_only=True):
         return _MOST_BYTES_PER_TRADE * self.history
 
     def cell_count(self) -> int:
-        """Return the number of parameter cells, with the copies that fill the last vector."""
+        """Return the number of parameter cells, with the copies that fill the last block."""
         dimensions = len(self.parameterisation().learned)
         if self.lattice or not dimensions:
-            return -(-math.prod(map(len, self.lattice.values())) // VECTOR) * VECTOR
+            return -(-math.prod(map(len, self.lattice.values())) // WIDTH) * WIDTH
         return self.cells or default_cells(dimensions)

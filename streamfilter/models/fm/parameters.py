@@ -48,6 +48,7 @@ _PRIORS = {
 }
 # Logs of what the data may allow to be zero.
 MAY_VANISH = ("log_volatility", "log_tau", "logit_rho", "log_spread", "logit_alpha", "logit_beta")
+SLOPES = ("drift", "reversion", "elasticity", "rate_slope")
 _PER_PRICE = ("log_volatility", "log_tau")
 
 Values = dict[str, Floats]  # for each parameter, under the LSDE's names, its value in each cell
@@ -88,7 +89,9 @@ class Parameterisation:
 
     def complete(self, learned: Values, cells: int) -> Values:
         """Return all the parameters, given the learned ones under the process's own names."""
-        given = {name: np.full(cells, value) for name, value in self._given.items()}
+        given = dict(
+            zip(self._given, np.array([[*self._given.values()]]).T.repeat(cells, axis=1), strict=True)
+        )
         return given | {self.general[name]: values for name, values in learned.items()}
 
     def decode(self, points: Floats, reference: float) -> Values:

@@ -15,12 +15,19 @@ import numpy as np
 
 from streamfilter.inference.gaussian import Gaussian
 from streamfilter.models.fm.lattice import Rule, moments
-from streamfilter.numerics.compile import Flags, Floats
+from streamfilter.numerics.compile import Floats
 
-_LOG_FLOORS = np.array([-100.0, -1.0, 0.5, 2.0])  # above the mean log; the first is none
-_FLOOR_GAINS = np.array([0.0, 0.02, 0.025, 0.03])  # in log density, by which each must fit better than none
-_LEAST_ESS = 0.25  # of the weights from which the next cells are laid
-_SETTLED_ESS, _SETTLED_MOVE, _SETTLED_VARIANCE = 0.85, 0.25, 0.3
+NO_FLOOR = -1000.0
+_LOG_FLOORS = np.array([-100.0, -1.0, 0.5, 2.0])[:, None, None]  # above the mean log; the first is none
+_FLOOR_GAINS = np.array([0.0, 0.02, 0.025, 0.03])[:, None]  # in log density, over none, that each must bring
+_POINTS_PER_AXIS = 4  # that must count, for their moments to be trusted
+_POWERS = (1.0, 0.6, 0.35)  # of their weights, that are tried
+_LONGEST_MOVE, _CURVATURES = 3.0, (0.4, 25.0)  # of one step towards a posterior, in the sds of its points
+_SETTLED_ESS, _FAIR_ESS, _LEAST_ESS_GAIN = 0.85, 0.4, 0.05
+_DEEPEST_CELL = 200.0  # the log of the most by which a cell's weight may fall short
+UNREAL = -1e12  # the log volume of a cell that lies below a floor
+# A lattice rule's error, as a share of that of as many random points.
+LATTICE_GAIN = 0.6
 
 
 class Bell(NamedTuple):
@@ -30,89 +37,119 @@ class Bell(NamedTuple):
     gaussian: Gaussian
 
     @classmethod
+    def plain(cls, gaussian: Gaussian) -> Bell:
+        """Return the Gaussian itself."""
+        return cls(np.full(len(gaussian.mean), NO_FLOOR), gaussian)
+
+    @classmethod
     def fit(cls, points: Floats, weights: Floats) -> Bell:
         """Return the likeliest for (cells, axes) points whose weights sum to one."""
-        floors = weights @ points + _LOG_FLOORS[:, None, None]
-        softened = np.maximum(points, floors) + np.log1p(np.exp(-np.abs(points - floors)))
+        floors = weights @ points + _LOG_FLOORS
+        softened = floors + np.log1p(np.exp(np.minimum(points - floors, 600.0)))
         means = weights @ softened
-        variances = weights @ (softened - means[:, None]) ** 2 + 1e-300
-        best, axes = (
-            (-means - np.log(variances) / 2 - _FLOOR_GAINS[:, None]).argmax(axis=0),
-            range(points.shape[1]),
-        )
+        variances = weights @ np.square(softened - means[:, None]) + 1e-300
+        best, axes = (means + np.log(variances) / 2 + _FLOOR_GAINS).argmin(axis=0), np.arange(points.shape[1])
         found = moments(softened[best, :, axes].T, weights)
-        covariance = found.covariance + np.diag(1e-9 * found.covariance.diagonal() + 1e-16)
-        return cls(floors[best, 0, axes], Gaussian.from_covariance(found.mean, covariance))
+        found.covariance[axes, axes] += 1e-9 * found.covariance.diagonal() + 1e-16
+        return cls(floors[best, 0, axes], found)
 
     def soften(self, points: Floats) -> Floats:
         """Return points in the Gaussian's coordinates."""
         softened: Floats = np.logaddexp(points, self.log_floors)
         return softened
 
-    def lay(self, rule: Rule) -> tuple[Floats, Flags]:
-        """Return the rule's points, and which are real. Those that fell below a floor are mirrored in it."""
+    def lay(self, rule: Rule) -> tuple[Floats, Floats]:
+        """Return the rule's points, and the log of the volume that each stands for.
+
+        One that falls below a floor is mirrored in it, and stands for none.
+        """
         softened = self.gaussian.from_standard(rule.points)
         above = -np.expm1(np.minimum(self.log_floors - softened, 50))
-        return softened + np.log(np.abs(above) + 1e-12), above.min(axis=1) > 0
-
-    def log_density(self, points: Floats) -> Floats:
-        """Return the log density over x."""
-        softened = self.soften(points)
-        log_density: Floats = self.gaussian.log_density(softened) + (points - softened).sum(axis=1)
-        return log_density
+        lowered = np.log(np.abs(above) + 1e-12)
+        log_volumes = rule.log_volumes + np.log(self.gaussian.scale.diagonal()).sum() - lowered.sum(axis=1)
+        return softened + lowered, np.where(above.min(axis=1) > 0, log_volumes, UNREAL)
 
 
 class Quadrature(NamedTuple):
     """A density, integrated on a rule's cells."""
 
+    rule: Rule
+    bell: Bell  # on which they were laid
     points: Floats  # (cells, axes)
+    log_densities: Floats  # (cells,)
+    log_ratios: Floats  # (cells,) of each cell's mass to its weight in the rule
     weights: Floats  # (cells,)
-    log_total: float
-    error: float  # of that, and of a mean in sds: as for random points, which a lattice beats
-    bell: Bell  # where to lay the cells next
-    settled: bool  # whether that is about where they were
+    ess: float  # the effective share of the cells
 
     @property
-    def gaussian(self) -> Gaussian:
-        """The Gaussian with the density's moments."""
-        return moments(self.points, self.weights)
+    def log_total(self) -> float:
+        """The log of the integral."""
+        top = self.log_ratios.argmax()
+        return float(self.log_ratios[top] + self.rule.log_weights[top]) - math.log(self.weights[top])
+
+    @property
+    def error(self) -> float:
+        """One sd of error in that, and in a mean, in the density's sds."""
+        return LATTICE_GAIN * math.sqrt(max(1 / self.ess - 1, 0.0) / len(self.points))
+
+    def next_bell(self) -> Bell:
+        """Return where to lay cells next."""
+        found = bell_towards(self.rule, self.points, self.log_ratios)
+        return found or Bell.plain(climb(self.points, self.log_densities))
 
 
 def reweighted(base: Floats, log_ratios: Floats) -> tuple[Floats, float]:
     """Return `base` times the ratios, normalised, and the effective share of the cells."""
-    weights = base * np.exp(np.maximum(log_ratios - log_ratios.max(), -300.0))
+    weights = base * np.exp(np.maximum(log_ratios - log_ratios.max(), -_DEEPEST_CELL))
     weights /= weights.sum()
-    return weights, 1 / float(weights**2 @ (1 / base))
+    return weights, 1 / float(weights @ (weights / base))
 
 
-def bell_towards(points: Floats, base: Floats, log_ratios: Floats) -> Bell:
-    """Return the bell of the reweighted points or, if too few of them would count, one on the way there."""
-    for power in 0.5 ** np.arange(60):
-        weights, ess = reweighted(base, power * log_ratios)
-        if ess >= _LEAST_ESS:
-            break
-    return Bell.fit(points, weights)
+def bell_towards(rule: Rule, points: Floats, log_ratios: Floats) -> Bell | None:
+    """Return the bell of the rule's points with their weights times the ratios, or one on the way there.
+
+    Return None if even then too few of the points would count.
+    """
+    for power in _POWERS:
+        weights, ess = reweighted(rule.weights, power * log_ratios)
+        if ess * len(points) >= _POINTS_PER_AXIS * points.shape[1] + 2:
+            return Bell.fit(points, weights)
+    return None
 
 
-def integrate(
-    rule: Rule,
-    log_density: Callable[[Floats], Floats],
-    bell: Bell,
-    rounds: int,
-) -> Quadrature:
-    """Lay the cells on a bell, and then on what they find, until they stay put or the rounds run out."""
-    points, real = bell.lay(rule)
-    points, share = points[real], float(rule.weights[real].sum())
-    base, standard = rule.weights[real] / share, rule.points[real]
-    log_ratios = log_density(points) - bell.log_density(points)
-    weights, ess = reweighted(base, log_ratios)
-    top = int(log_ratios.argmax())
-    log_total = float(log_ratios[top]) + math.log(share * base[top] / weights[top])
-    seen = moments(standard, weights)
-    stretch = np.abs(seen.covariance - np.eye(len(seen.mean))).max()
-    still = np.abs(seen.mean).max() < _SETTLED_MOVE and stretch < _SETTLED_VARIANCE
-    settled, following = bool(still or ess > _SETTLED_ESS), bell_towards(points, base, log_ratios)
-    if settled or rounds == 1:
-        error = math.sqrt(max(1 / (ess * share) - 1, 0.0) / len(points))
-        return Quadrature(points, weights, log_total, error, following, settled)
-    return integrate(rule, log_density, following, rounds - 1)
+def climb(points: Floats, log_densities: Floats) -> Gaussian:
+    """Return a Gaussian on the way to a posterior that too few of these points have seen.
+
+    Their moments would shrink before they reached it. So this is a step of Newton's method in a trust
+    region, on a quadratic that is fitted to the higher points.
+    """
+    depths, axes = log_densities.max() - log_densities, points.shape[1]
+    weights = np.exp(-depths / max(float(np.sort(depths)[len(depths) // 3]), 1.0)) + 1e-12
+    frame = moments(points, weights := weights / weights.sum())
+    frame.covariance[range(axes), range(axes)] *= 1.01
+    standard = frame.to_standard(points)
+    products = (standard[:, :, None] * standard[:, None, :]).reshape(len(points), -1) / 2
+    terms = np.hstack([np.ones((len(points), 1)), standard, products])
+    weighted = terms.T * weights
+    fitted = np.linalg.solve(weighted @ terms + 1e-6 * np.eye(len(weighted)), weighted @ depths)
+    curvatures, directions = np.linalg.eigh(fitted[1 + axes :].reshape(axes, axes))
+    slopes = fitted[1 : 1 + axes] @ directions
+    # Along each direction the step is as long as the quadratic asks, up to a limit.
+    move = -slopes / np.maximum(curvatures, np.abs(slopes) / _LONGEST_MOVE + 1e-9)
+    variances = np.maximum(1 / curvatures.clip(*_CURVATURES), (np.abs(move) / _LONGEST_MOVE) ** 4)
+    scale = frame.scale @ directions
+    return Gaussian.from_covariance(frame.mean + scale @ move, scale * variances @ scale.T)
+
+
+def integrate(rule: Rule, log_density: Callable[[Floats], Floats], bell: Bell, rounds: int) -> Quadrature:
+    """Lay the cells on a bell, and then on what they find, until that hardly helps or the rounds run out."""
+    last_ess = 0.0
+    while True:
+        points, log_volumes = bell.lay(rule)
+        log_densities = log_density(points)
+        log_ratios = log_densities + log_volumes - rule.log_weights
+        weights, ess = reweighted(rule.weights, log_ratios)
+        found = Quadrature(rule, bell, points, log_densities, log_ratios, weights, ess)
+        if rounds == 1 or ess > _SETTLED_ESS or _FAIR_ESS < ess < last_ess + _LEAST_ESS_GAIN:
+            return found
+        bell, rounds, last_ess = found.next_bell(), rounds - 1, ess

@@ -1,4 +1,8 @@
-"""The loop over trades: propagate, update, forecast."""
+"""The loop over trades: propagate, update, forecast.
+
+Clustering, moving volatility and the intensity are compiled only for a model that has one of them. Any other
+passes None as `moves`.
+"""
 
 import math
 from typing import Any
@@ -6,174 +10,154 @@ from typing import Any
 from streamfilter.models.fm.arrays import (
     ALPHA,
     BETA,
+    LAID_WEIGHTS,
+    LANE_WEIGHTS,
+    SCORES,
     STEP_VARIANCE,
-    Filter,
-    cell_count,
-    fill_lanes,
-    lane_count,
+    Scalars,
 )
-from streamfilter.models.fm.clustering import count_price
+from streamfilter.models.fm.clustering import estimate_clustering
 from streamfilter.models.fm.forecast import describe_value, describe_volatility, forecast
 from streamfilter.models.fm.hedge import apply_hedge, score_hedge
-from streamfilter.models.fm.noise import normalise, weigh_lanes, weigh_nodes
-from streamfilter.models.fm.propagation import measure_steps, propagate, switch_volatility, weigh_wait
-from streamfilter.models.fm.rows import Rows
-from streamfilter.models.fm.window import measure_lanes, open_window, plan_window, respace, settle
-from streamfilter.numerics.compile import Floats, inline, kernel, subroutine, template
-from streamfilter.numerics.elementary import ZERO, f32
-from streamfilter.tape.scenarios import WAITS
+from streamfilter.models.fm.lanes import block_of
+from streamfilter.models.fm.noise import weigh_lanes, weigh_nodes
+from streamfilter.models.fm.propagation import measure_step, propagate, step_reach
+from streamfilter.models.fm.regimes import switch_volatility, weigh_wait
+from streamfilter.models.fm.rows import Rows, write_row
+from streamfilter.models.fm.window import coarsen, plan_window, refine, settle
+from streamfilter.numerics.compile import Flags, Floats, Integers, Singles, kernel, subroutine
 
 STATE_NAMES = ("value", "volatility")
 _VALUE, _VOLATILITY = range(len(STATE_NAMES))
+_MEAN, _SD = range(2)
 _RECENT_KEPT = 1 - 1 / 256  # at each new timestamp, of the sums that give the rate of trading
 _BANKED_EVERY = 8  # trades: too few for a cell's weight to underflow
 
 
-@template
-def _observe_time(f: Filter, seconds: float, arrivals: float) -> float:
-    measure_lanes(f)
-    log_scale = weigh_wait(f, seconds, arrivals)
-    settle(f)
-    return log_scale + normalise(f)
-
-
-@template
-def _observe_price(f: Filter, level: int, wait: float) -> float:
-    """Propagate and update, and return the price's log probability."""
-    measure_lanes(f)
-    first, count = plan_window(f, level, measure_steps(f, wait))
-    propagate(f, first, count)
-    weigh_nodes(f, level)
-    weigh_lanes(f, level)
-    settle(f)
-    return normalise(f)
-
-
-@template
-def _begin_at(f: Filter, level: int) -> None:
-    """Let the value start again, from a flat prior."""
-    fill_lanes(f.work[STEP_VARIANCE], ZERO)
-    open_window(f, level)
-    weigh_nodes(f, level)
-    settle(f)
-
-
-@template
-def _observe(f: Filter, row: Any, afresh: bool) -> float:
-    """Condition on a trade, and return its log predictive probability."""
-    s, level, wait, log_predictive = f.scalars[0], row.level, float(row.wait), 0.0
-    if afresh:
-        s.count = 0
-    respace(f, 2.0**row.log2_spacing)
-    if s.counting:
-        fill_lanes(f.coefficients[ALPHA], row.alpha)
-        fill_lanes(f.coefficients[BETA], row.beta)
-    # Trades that share a time are one arrival. Half of a wait is weighed before the move and half after.
-    timed = s.timed and wait > 0 and not afresh
-    if timed:
-        log_predictive += _observe_time(f, wait / 2, 0.0)
-    if s.states > 1 and (wait > 0 or afresh):
-        switch_volatility(f, math.inf if afresh else wait)
-    if afresh:
-        _begin_at(f, level)
-    else:
-        log_predictive += _observe_price(f, level, wait)
-    if timed:
-        log_predictive += _observe_time(f, wait / 2, 1.0)
-    s.last_level = level
-    return log_predictive
-
-
-@inline
-def _publish(f: Filter, log_predictive: float) -> float:
-    """Add what the published evidence is owed, but gradually, so that no probability exceeds one."""
-    s = f.scalars[0]
-    paid = min(s.owed, abs(log_predictive) / 2) if log_predictive else 0.0
-    s.evidence, s.owed = s.evidence + log_predictive, s.owed - paid
-    return float(log_predictive + paid)
-
-
 @subroutine
-def _estimate_clustering(f: Filter, level: int) -> None:
-    s = f.scalars[0]
-    if s.counting:
-        s.alpha, s.beta = count_price(f, level)
-        return
-    alpha = beta = 0.0
-    for lane in range(lane_count(f)):
-        alpha += f.weights[lane] * f.coefficients[ALPHA, lane]
-        beta += f.weights[lane] * f.coefficients[BETA, lane]
-    s.alpha, s.beta = alpha, beta
-
-
-@subroutine
-def _effective_share(f: Filter) -> float:
-    cells, total = cell_count(f), 0.0
-    for cell in range(cells):
+def _effective_share(s: Scalars, weights: Floats) -> float:
+    whole = 0.0
+    for cell in range(s.cells):
         weight = 1e-100
-        for state in range(f.scalars[0].states):
-            weight += f.weights[state * cells + cell]
-        total += weight * weight / f.base[cell]
-    return 1 / total
+        for state in range(s.states):
+            weight += weights[LANE_WEIGHTS, state * s.cells + cell]
+        whole += weight * weight / weights[LAID_WEIGHTS, cell]
+    return 1 / whole
 
 
 @subroutine
-def _bank_weights(f: Filter, log_predictive: float) -> None:
-    """Add to `scores` each cell's log likelihood since the cells had equal weights, and restore those."""
-    cells = cell_count(f)
-    for cell in range(cells):
+def _bank_weights(s: Scalars, weights: Floats, log_predictive: float) -> None:
+    """Add to SCORES each cell's log likelihood since the cells had equal weights, and restore those."""
+    for cell in range(s.cells):
         ratio = 0.0
-        for lane in range(cell, lane_count(f), cells):
-            ratio += f.weights[lane] * cells
-        for lane in range(cell, lane_count(f), cells):
-            f.weights[lane] /= ratio
-        f.scores[cell] += log_predictive + math.log(ratio)
+        for state in range(s.states):
+            ratio += weights[LANE_WEIGHTS, state * s.cells + cell] * s.cells
+        for state in range(s.states):
+            weights[LANE_WEIGHTS, state * s.cells + cell] /= ratio
+        weights[SCORES, cell] += log_predictive + math.log(ratio)
 
 
 @kernel
 def advance(
-    f: Filter,
-    start: int,
+    scalars: Any,
+    memory: Singles,
+    weights: Floats,
+    scratch: Singles,
+    moves: Floats | None,
+    lines: Singles,
+    outcomes: Floats,
     rows: Rows,
+    start: int,
+    levels: Integers,
+    waits: Floats,
+    opens_session: Flags,
     outlook: Floats,
     log_predictive: Floats,
     forecasts: Floats,
     states: Floats,
+    errors: Floats,
 ) -> int:
-    """Filter from row `start` until the parameter cells need revising, and return the next row.
+    """Filter from trade `start` until the parameter cells need attention, and return the next trade.
 
-    Return 0 if the trades run out first. Every array has a row for each trade: `forecasts` is
-    (trades, outcomes), and `states` is (trades, STATE_NAMES, mean and sd).
+    Return 0 if the trades run out first. Each is written down in `rows`. The arrays after `start` have a row
+    for each trade: `forecasts` is (trades, outcomes), and `states` is (trades, STATE_NAMES, mean and sd).
 
-    With an empty `outlook`, only add each cell's log likelihood to `scores`. That is no kernel of its own,
-    because the recursion would then be compiled twice.
+    Given no trades, only add each cell's log likelihood of `rows` to its SCORES. That is no kernel of its
+    own, because the recursion would then be compiled twice.
     """
-    s, scoring, unbanked = f.scalars[0], not len(outlook), 0.0
-    for index in range(start, len(rows)):
-        row = rows[index]
-        continues, change = s.count > 0 and not row.opens_session, row.level - s.last_level
-        if s.counting and not scoring:
-            row.alpha, row.beta = f32(s.alpha), f32(s.beta)
-        observed = _observe(f, row, not continues)
+    s, scoring, unbanked = scalars[0], not len(levels), 0.0
+    predicted, spare = block_of(scratch, 0, 0), block_of(scratch, 0, s.nodes + 1)
+    for trade in range(start, len(rows) if scoring else len(levels)):
+        row = rows[trade if scoring else s.next_row]
+        if not scoring:
+            write_row(s, row, levels[trade], waits[trade], opens_session[trade])
+        level, wait, spacing, observed = row.level, float(row.wait), math.ldexp(1.0, row.log2_spacing), 0.0
+        continues, change = s.count > 0 and not row.opens_session, level - s.last_level
+        if not continues:
+            s.count, s.spacing = 0, spacing
+        while s.spacing < spacing:
+            coarsen(s, memory)
+        while s.spacing > spacing:
+            refine(s, memory, spare)
+
+        # Trades that share a time are one arrival. Half of a wait is weighed before the move and half after.
+        timed = s.timed and continues and wait > 0
+        if moves is not None:
+            if timed:
+                observed += weigh_wait(s, memory, weights, wait / 2, 0.0) + weigh_lanes(memory, weights)
+            if s.states > 1 and (wait > 0 or not continues):
+                switch_volatility(s, memory, weights, wait if continues else math.inf)
+        reach = 0.0
+        for index in range(len(memory)):
+            block = block_of(memory, index, 0)
+            measure_step(s, block, wait)
+            reach = max(reach, step_reach(block))
+        first, count = plan_window(s, level, reach)
+        for index in range(len(memory)):
+            block = block_of(memory, index, 0)
+            if s.counting:
+                block[ALPHA], block[BETA] = row.alpha, row.beta
+            if continues:
+                propagate(s, block, predicted, spare, first, count)
+            else:  # the value starts again, from a flat prior
+                block[STEP_VARIANCE] = 0.0
+                for node in range(count):
+                    predicted[node] = 1.0
+            weigh_nodes(s, block, predicted, spare, moves, level, (first, count))
+        s.origin, s.count, s.last_level = first, count, level
+        settle(s, memory)
+        if continues:
+            observed += weigh_lanes(memory, weights) + math.log1p(-s.jump_probability)
+        if moves is not None:  # noqa: SIM102  # by itself, this test is decided when compiling
+            if timed:
+                observed += weigh_wait(s, memory, weights, wait / 2, 1.0) + weigh_lanes(memory, weights)
+
         if scoring:
             unbanked += observed
-            if (len(rows) - 1 - index) % _BANKED_EVERY == 0:
-                _bank_weights(f, unbanked)
+            if (len(rows) - 1 - trade) % _BANKED_EVERY == 0:
+                _bank_weights(s, weights, unbanked)
                 unbanked = 0.0
             continue
-        log_predictive[index] = _publish(f, observed)
-        s.seen, s.age = s.seen + 1, s.age + 1
+        # What the published evidence is owed is paid gradually, so that no probability exceeds one.
+        paid = min(s.owed, abs(observed) / 2) if observed else 0.0
+        log_predictive[trade], s.evidence, s.owed = observed + paid, s.evidence + observed, s.owed - paid
+        s.seen, s.age, s.next_row = s.seen + 1, s.age + 1, s.next_row + 1
         if continues:
-            score_hedge(f.hedge_weights, f.unhedged, f.edges, change)
-            kept = _RECENT_KEPT if row.wait else 1.0
-            s.recent_trades, s.recent_seconds = kept * s.recent_trades + 1, kept * s.recent_seconds + row.wait
-        describe_value(f, states[index, _VALUE])
-        drift, rho = describe_volatility(f, states[index, _VOLATILITY])
-        if f.moves.shape[1] > 1:
-            _estimate_clustering(f, row.level)
-        forecast(f, drift, rho, outlook[index, :WAITS], outlook[index, WAITS : 2 * WAITS], forecasts[index])
-        apply_hedge(f.hedge_weights, f.unhedged, forecasts[index])
-        s.ess = _effective_share(f)
-        if s.ess < s.min_ess or s.age >= s.max_age or s.seen == s.pause_at:
-            return index + 1
+            score_hedge(s, outcomes, change)
+            kept = _RECENT_KEPT if wait else 1.0
+            s.recent_trades, s.recent_seconds = kept * s.recent_trades + 1, kept * s.recent_seconds + wait
+        states[trade, _VALUE, _SD] = describe_value(s, memory, weights, lines) * s.tick_size
+        states[trade, _VALUE, _MEAN] = s.value * s.tick_size
+        volatility, volatility_sd, drift, rho = describe_volatility(s, memory, lines)
+        states[trade, _VOLATILITY, _MEAN] = volatility * s.tick_size
+        states[trade, _VOLATILITY, _SD] = volatility_sd * s.tick_size
+        if moves is not None:
+            estimate_clustering(s, memory, moves)
+        forecast(s, lines, moves, outcomes, drift, rho, outlook, trade)
+        apply_hedge(s, outcomes, forecasts, trade)
+        s.ess = _effective_share(s, weights)
+        uneven = s.uneven_variance * max(1 / s.ess - 1, 0.0)
+        errors[trade] = math.sqrt(s.laid_variance + uneven + s.owed * s.owed)
+        if s.ess < s.min_ess or s.seen >= s.pause_at:
+            return trade + 1
     return 0

@@ -13,11 +13,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamfilter.inference.gaussian import Gaussian
+from streamfilter.models.fm.cells import MovingCells
 from streamfilter.models.fm.history import History
 from streamfilter.models.fm.rows import Rows
-from streamfilter.numerics.compile import Floats, Integers
+from streamfilter.models.fm.sweep import Sweep
+from streamfilter.numerics.compile import Floats
 
-_SAMPLED_TRADES = 4000
+_BETWEEN_SCOUTS = (1000, 50_000)  # trades; within this range, twice as many as are kept
+_SAMPLED_TRADES = 3500
 _DEPTH = 5.0  # how far the log of a scale is tried below the most that the changes allow
 _SHIFT, _SPREAD_SD, _SWITCH_RATE_SD = 1.5, 0.4, 1.5  # of the cells that try other volatility states
 _LANDING_SD = 0.2  # of a lattice that starts again on a scattered cell, in the coordinates that it changed
@@ -25,12 +28,9 @@ _LANDING_SD = 0.2  # of a lattice that starts again on a scattered cell, in the 
 _LEAST_GAIN, _LEAST_SAMPLED_GAIN = 3.0, 0.1
 
 
-def sample_blocks(history: History) -> tuple[Integers, float]:
-    """Return evenly spaced blocks, the last included, and the gain on them that calls for a move."""
-    blocks = history.closed_blocks + 1
-    count = min(blocks, max(blocks * _SAMPLED_TRADES // history.trades, 1))
-    least_gain = _LEAST_GAIN if count == blocks else _LEAST_SAMPLED_GAIN * history.weighted_trades
-    return np.linspace(blocks - 1, 0, count).round().astype(np.int64)[::-1], least_gain
+def trades_until_scouting(kept: int) -> int:
+    """Return how long to wait for the next scout, when this many trades are kept."""
+    return min(max(2 * kept, _BETWEEN_SCOUTS[0]), _BETWEEN_SCOUTS[1])
 
 
 def _largest_scales(blocks: Sequence[Rows], tick_size: float) -> dict[str, float]:
@@ -49,7 +49,7 @@ def _largest_scales(blocks: Sequence[Rows], tick_size: float) -> dict[str, float
     }
 
 
-def scatter(
+def _scatter(
     centre: dict[str, float],
     cells: int,
     blocks: Sequence[Rows],
@@ -76,6 +76,27 @@ def scatter(
     return np.column_stack(list(columns.values()))
 
 
-def landing(point: Floats, left: Gaussian) -> Gaussian:
-    """Return where to lay a lattice that leaves a posterior for a scattered point."""
-    return Gaussian.from_covariance(point, left.covariance + np.diag(_LANDING_SD**2 * (point != left.mean)))
+def send_scout(sweep: Sweep, history: History, cells: MovingCells, generator: np.random.Generator) -> None:
+    """Start an idle sweep on scattered cells, over evenly spaced blocks. The first is at the posterior."""
+    posterior = cells.posterior().mean
+    sweep.skipped = (history.trades - 1) // _SAMPLED_TRADES
+    blocks = [history.block(index) for index in range(0, history.closed_blocks + 1, sweep.skipped + 1)]
+    named = dict(zip(cells.parameters.coordinates, posterior.tolist(), strict=True))
+    sweep.points = points = _scatter(named, sweep.cells, blocks, cells.tick_size, generator)
+    points[0] = posterior
+    sweep.lay(cells.reference, cells.tick_size)
+
+
+def higher_peak(
+    scout: Sweep, history: History, earlier: Gaussian, left: Gaussian
+) -> tuple[Gaussian | None, float]:
+    """Return where to lay a lattice that has to leave its posterior, if it does, and what that gains."""
+    assert scout.points is not None
+    weights = history.weights * scout.scores.any(axis=1)
+    weights *= history.weights.sum() / (weights.sum() or 1.0)
+    heights = weights @ scout.scores + earlier.log_density(scout.points)
+    point, gain = scout.points[heights.argmax()], float(heights.max() - heights[0])
+    if gain <= (_LEAST_SAMPLED_GAIN * history.weighted_trades if scout.skipped else _LEAST_GAIN):
+        return None, gain
+    widening = np.diag(_LANDING_SD**2 * (point != scout.points[0]))
+    return Gaussian.from_covariance(point, left.covariance + widening), gain

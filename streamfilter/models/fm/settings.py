@@ -8,8 +8,8 @@ import numpy as np
 from msgspec import structs
 
 from streamfilter.models.base import Context, Model, ModelSettings
-from streamfilter.models.fm.arrays import filter_bytes
 from streamfilter.models.fm.correction import corrector_bytes
+from streamfilter.models.fm.filters import filter_bytes
 from streamfilter.models.fm.model import FmModel
 from streamfilter.models.fm.options import FmOptions
 from streamfilter.models.fm.simulation import example_values, simulate

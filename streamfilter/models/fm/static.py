@@ -9,9 +9,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from streamfilter.models.fm.arrays import VECTOR
 from streamfilter.models.fm.cells import MovingCells
 from streamfilter.models.fm.filters import ValueFilter
+from streamfilter.models.fm.lanes import WIDTH
 from streamfilter.models.fm.lattice import standard_rule
 from streamfilter.models.fm.options import FmOptions
 from streamfilter.models.fm.posterior import LatticePosterior, marginals_of
@@ -30,7 +30,7 @@ def log_likelihoods(
     between_runs: Callable[[], None] = lambda: None,
 ) -> Floats:
     """Return the log likelihood at each of (points, coordinates), of runs that each have a tick size."""
-    cells = -(-len(points) // VECTOR) * VECTOR
+    cells = -(-len(points) // WIDTH) * WIDTH
     values = settings.parameterisation().decode(points[np.arange(cells) % len(points)], reference)
     scoring, total, last_tick_size = ValueFilter(settings, cells), np.zeros(cells), 0.0
     for tick_size, rows in runs:

@@ -8,11 +8,13 @@ likeliest.
 from __future__ import annotations
 
 import math
+from functools import cache
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
 
-from streamfilter.numerics.compile import Floats
+from streamfilter.numerics.compile import Floats, Integers
 
 # A surface's shape is the log of a length scale for each axis, in sds of the points, and last the log of the
 # nugget: the variance of what is too rough to follow, as a share of the process's.
@@ -27,101 +29,132 @@ def plain_shape(axes: int) -> Floats:
 
 def is_shape(shape: Floats) -> bool:
     """Return whether a search could have found this."""
-    lowest, highest = np.transpose([_LOG_LENGTHS] * (len(shape) - 1) + [_LOG_NUGGETS])
-    return bool(((lowest - 0.01 < shape) & (shape < highest + 0.01)).all())
+    *lengths, nugget = shape.tolist()
+    ranges = [(each, _LOG_LENGTHS) for each in lengths] + [(nugget, _LOG_NUGGETS)]
+    return all(lowest - 0.01 < each < highest + 0.01 for each, (lowest, highest) in ranges)
 
 
 def _correlations(left: Floats, right: Floats) -> Floats:
     exponents = left @ right.T
-    exponents -= 0.5 * (left**2).sum(axis=1)[:, None]
-    exponents -= 0.5 * (right**2).sum(axis=1)
+    exponents -= 0.5 * np.vecdot(left, left)[:, None]
+    exponents -= 0.5 * np.vecdot(right, right)
     correlations: Floats = np.exp(np.maximum(exponents, -100.0, out=exponents), out=exponents)
     return correlations
 
 
+@cache
+def _factors(axes: int) -> Integers:
+    """Return (3, terms): for each term of the trend, the axes that it multiplies. `axes` stands for 1."""
+    quadratic = [(*pair, axes) for pair in combinations_with_replacement(range(axes + 1), 2)]
+    return np.array(quadratic + [(axis,) * 3 for axis in range(axes)]).T
+
+
 def _trend(points: Floats) -> Floats:
     """Return the terms of a quadratic, and each axis's cube."""
-    products = (points[:, axis:] * points[:, axis, None] for axis in range(points.shape[1]))
-    return np.hstack([np.ones((len(points), 1)), points, *products, points * points * points])
-
-
-class Heights(NamedTuple):
-    """A surface's heights at its points."""
-
-    known: Floats  # (points,)
-    surprises: Floats  # (points − terms,) their departures from the trend, made independent
-    variance: float  # of the process
+    columns = np.ones((points.shape[1] + 1, len(points)))
+    columns[:-1] = points.T
+    first, second, third = columns[_factors(points.shape[1])]
+    terms: Floats = (first * second * third).T
+    return terms
 
 
 class KrigedSurface:
     """Interpolates any heights at these (points, axes), which are spread about as a standard normal is.
 
-    A height is the least-squares trend's, plus a regression on the surprises. Working with a root of their
-    covariance keeps the digits that its inverse would lose.
+    A height is the least-squares trend's, plus a regression on the surprises: the known heights' departures
+    from the trend, made independent. Working with a root of their covariance keeps the digits that its
+    inverse would lose.
     """
 
-    def __init__(self, points: Floats, shape: Floats) -> None:
+    def __init__(self, points: Floats) -> None:
         trend = _trend(points)
         basis, triangle = np.linalg.qr(trend, mode="complete")
         terms = trend.shape[1]
-        self._points, self._contrasts = points, basis[:, terms:].T
-        self._least_squares = np.linalg.solve(triangle[:terms], basis[:, :terms].T)
-        self._take_shape(shape)
+        self._points, self._contrasts = points, basis[:, terms:].T.copy()
+        self.least_squares = np.linalg.solve(triangle[:terms], basis[:, :terms].T)
+        self.shape: Floats | None = None  # until `take_shape`
 
-    def _covariances(self, shape: Floats) -> tuple[Floats, Floats]:
-        """Return the process's covariance at the points, and a root of that of its departures."""
+    def _covariance(self, shape: Floats) -> Floats:
         scaled = self._points / np.exp(shape[:-1])
-        covariance = _correlations(scaled, scaled) + math.exp(shape[-1]) * np.eye(len(scaled))
-        return covariance, np.asarray(np.linalg.cholesky(self._contrasts @ covariance @ self._contrasts.T))
+        covariance = _correlations(scaled, scaled)
+        covariance.flat[:: len(scaled) + 1] += math.exp(shape[-1])
+        return covariance
 
-    def _take_shape(self, shape: Floats) -> None:
-        self.shape, self._lengths, self._nugget = shape, np.exp(shape[:-1]), math.exp(shape[-1])
-        self._covariance, root = self._covariances(shape)
-        self._whitener = np.linalg.solve(root, self._contrasts)
+    def take_shape(self, shape: Floats) -> None:
+        """Interpolate with this shape from now on."""
+        self.shape, self.lengths, self.nugget = shape, np.exp(shape[:-1]), math.exp(shape[-1])
+        self.scaled, covariance = self._points / self.lengths, self._covariance(shape)
+        self.trend_covariance = self.least_squares @ covariance
+        root = np.linalg.cholesky(self._contrasts @ covariance @ self._contrasts.T)
+        self.whitener = np.linalg.solve(root, self._contrasts)
 
-    def fit(self, heights: Floats) -> Heights:
+    def fit(self, heights: Floats) -> Fit:
         """Return the surface through these heights."""
-        surprises = self._whitener @ (heights - heights.max())
-        return Heights(heights, surprises, float(np.mean(surprises**2)))
+        surprises = self.whitener @ (heights - heights.max())
+        return Fit(self, heights, surprises, float(surprises @ surprises) / len(surprises))
 
-    def _predict(
-        self, fitted: Heights, terms: Floats, correlations: Floats, variances: Floats | float
-    ) -> tuple[Floats, Floats]:
-        """Return the means and sds of sums of heights, from their trend's terms and process's moments."""
-        by_trend = terms @ self._least_squares
-        left = correlations - by_trend @ self._covariance
-        slopes = left @ self._whitener.T
-        unknown = variances - (by_trend * (correlations + left)).sum(axis=1) - (slopes**2).sum(axis=1)
-        return by_trend @ fitted.known + slopes @ fitted.surprises, np.sqrt(fitted.variance * np.abs(unknown))
-
-    def heights(self, fitted: Heights, at: Floats) -> tuple[Floats, Floats]:
-        """Return the heights `at` some points, and the sds of their errors."""
-        correlations = _correlations(at / self._lengths, self._points / self._lengths)
-        return self._predict(fitted, _trend(at), correlations, 1 + self._nugget)
-
-    def errors(self, fitted: Heights, at: Floats, sums: Floats) -> Floats:
-        """Return the sd of the error in each of (sums, points) weighted sums of the heights `at` points."""
-        scaled = at / self._lengths
-        variances = (sums @ (_correlations(scaled, scaled) + self._nugget) * sums).sum(axis=1)
-        correlations = sums @ _correlations(scaled, self._points / self._lengths)
-        return self._predict(fitted, sums @ _trend(at), correlations, variances)[1]
-
-    def _implausibility(self, shape: Floats, heights: Floats) -> float:
+    def _implausibility(self, shape: Floats, departures: Floats) -> float:
         """Return minus twice the log of the heights' restricted likelihood, but for a constant."""
-        root = self._covariances(shape)[1]
-        surprises = np.linalg.solve(root, self._contrasts @ (heights - heights.max()))
-        return len(root) * math.log(np.mean(surprises**2) + 1e-12) + 2 * float(np.log(root.diagonal()).sum())
+        # The root of a covariance that is bordered by the departures has the surprises as its last row.
+        size = len(departures)
+        bordered = np.empty((size + 1, size + 1))
+        bordered[:size, :size] = self._contrasts @ self._covariance(shape) @ self._contrasts.T
+        bordered[size, :size], bordered[:size, size], bordered[size, size] = departures, departures, 1e200
+        root = np.linalg.cholesky(bordered)
+        variance = root[size, :size] @ root[size, :size] / size
+        return size * math.log(variance + 1e-12) + 2 * float(np.log(root.diagonal()[:size]).sum())
 
-    def tune(self, heights: Floats) -> None:
-        """Take the shape that, searched one number at a time, best suits these heights."""
-        best, least = self.shape, self._implausibility(self.shape, heights)
-        for place, step in enumerate([_LENGTH_STEP] * len(self._lengths) + [_NUGGET_STEP]):
+    def best_shape(self, start: Floats, heights: Floats) -> Floats:
+        """Return the shape that, searched from `start` one number at a time, best suits these heights."""
+        departures = self._contrasts @ (heights - heights.max())
+        best, least = start, self._implausibility(start, departures)
+        for place, step in enumerate([_LENGTH_STEP] * (len(start) - 1) + [_NUGGET_STEP]):
             before = best
-            for move in (step, -step):
-                while is_shape(rival := best + move * np.eye(len(best))[place]):
-                    if not (implausibility := self._implausibility(rival, heights)) < least - 1:
+            for move in np.outer((step, -step), np.arange(len(best)) == place):
+                while is_shape(rival := best + move):
+                    if not (implausibility := self._implausibility(rival, departures)) < least - 1:
                         break
                     best, least = rival, implausibility
                 if best is not before:
                     break
-        self._take_shape(best)
+        return best
+
+
+class Fit(NamedTuple):
+    """A surface through known heights."""
+
+    surface: KrigedSurface
+    known: Floats  # (points,)
+    surprises: Floats  # (points − terms,)
+    variance: float  # of the process
+
+    def at(self, points: Floats) -> Estimate:
+        """Return the heights at other points."""
+        return Estimate(self, points)
+
+
+class Estimate:
+    """A surface's `heights` at some points, and the `variances` of their errors."""
+
+    def __init__(self, fit: Fit, points: Floats) -> None:
+        surface, terms = fit.surface, _trend(points)
+        self._fit, self._scaled = fit, points / surface.lengths
+        correlations = _correlations(self._scaled, surface.scaled)
+        left = correlations - terms @ surface.trend_covariance
+        self._by_trend, self._explained = terms @ surface.least_squares, correlations + left
+        self._slopes = left @ surface.whitener.T
+        self.heights: Floats = self._by_trend @ fit.known + self._slopes @ fit.surprises
+        self.variances = self._unknown(1 + surface.nugget, self._by_trend, self._explained, self._slopes)
+
+    def _unknown(
+        self, variances: Floats | float, by_trend: Floats, explained: Floats, slopes: Floats
+    ) -> Floats:
+        left: Floats = variances - np.vecdot(by_trend, explained) - np.vecdot(slopes, slopes)
+        return self._fit.variance * np.abs(left)
+
+    def variances_of(self, sums: Floats, some: slice) -> Floats:
+        """Return the variance of the error in each of (sums, points) weighted sums of some of the heights."""
+        scaled = self._scaled[some]
+        variances = np.vecdot(sums @ (_correlations(scaled, scaled) + self._fit.surface.nugget), sums)
+        parts = (sums @ each[some] for each in (self._by_trend, self._explained, self._slopes))
+        return self._unknown(variances, *parts)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from streamfilter.errors import MisfitSnapshotError
@@ -12,51 +10,58 @@ from streamfilter.models.fm.cells import bell_field
 from streamfilter.models.fm.filters import ValueFilter
 from streamfilter.models.fm.history import LONGEST_BLOCK, History
 from streamfilter.models.fm.lattice import moments, standard_rule
-from streamfilter.models.fm.parameters import MAY_VANISH, Parameterisation, Values
-from streamfilter.models.fm.quadrature import Bell, bell_towards
-from streamfilter.models.fm.rows import Rows
+from streamfilter.models.fm.parameters import MAY_VANISH, SLOPES, Parameterisation
+from streamfilter.models.fm.quadrature import NO_FLOOR, Bell, climb
 from streamfilter.models.fm.surface import KrigedSurface, is_shape, plain_shape
 from streamfilter.numerics.compile import Floats, Singles
-from streamfilter.state.layout import Array, Layout, OrNone, Scalar, UpTo
+from streamfilter.state.layout import COUNT, FLAG, Array, Layout, OrNone, Scalar, UpTo
 from streamfilter.state.stateful import Part, Stateful
 
-_WIDENING = 0.7  # of the posterior's sds, at a width of 1
+# A surface's cost grows as the cube of its cells. More than these make several, whose heights are averaged.
+CELLS_PER_SURFACE = 256
+_STRETCH, _WIDENING = 1.3, 0.4  # of the posterior's sds: always, and more at a width of 1
 _REACH = 0.15  # the sd that is added to those, in coordinates: about a change of 15% in a volatility
-_MOST_REACH = (
-    20.0  # but no more than so many sds, since a slope such as b is known to a tiny part of its unit
-)
+# But no more than so many sds. A drift or a slope has no natural unit, and moves by few of them.
+_MOST_REACH, _MOST_SLOPE_REACH = 20.0, 2.0
 # A floor over the scale's mean: for each unit of its squared coefficient of variation, and at most.
 _FLOOR_PER_VARIATION, _HIGHEST_FLOOR = 30.0, 8.0
 
 
 class Sweep(Stateful):
-    """Each cell's log likelihood of each block that the pass has reached. It is idle until `begin`."""
+    """Each cell's log likelihood of each block that the pass has reached. It is idle until it has cells.
+
+    Cells that are spread on a bell have a surface through them. Those of a scout have none.
+    """
 
     def __init__(self, values: ValueFilter, parameters: Parameterisation) -> None:
-        self._filter, self._parameters = values, parameters
-        self.cells = len(values.arrays.base)
-        self._rule = standard_rule(self.cells, len(parameters.coordinates))
-        self.turn = np.eye(len(parameters.coordinates))
+        self._filter, self._parameters, self.cells = values, parameters, len(values.base)
+        self._rule = standard_rule(min(self.cells, CELLS_PER_SURFACE), len(parameters.coordinates))
+        self._may_vanish = np.isin(parameters.coordinates, MAY_VANISH)
+        self._most_reach = np.where(np.isin(parameters.coordinates, SLOPES), _MOST_SLOPE_REACH, _MOST_REACH)
         self.stop()
 
     def layout(self) -> Layout:
         """Return what a snapshot keeps."""
         names = self._parameters.coordinates
         return {
+            "points": OrNone(Array(np.float64, cell=self.cells, coordinate=names)),
             "bell": OrNone(bell_field(names)),
-            "turn": Array(np.float64, row=names, column=names),  # the rotation of the cells on the bell
             "shape": Array(np.float64, number=(*names, "nugget")),
+            "tuned": FLAG,  # whether that shape has been suited to these cells
+            "skipped": COUNT,  # blocks after each that is scored
             "scores": Array(np.float32, block=UpTo(), cell=self.cells),
-            "scored": Scalar(int, 0, LONGEST_BLOCK),
+            "scored": Scalar(int, 0, LONGEST_BLOCK),  # rows of the last block that it has reached
             "filter": Part(self._filter),
         }
 
-    def check(self, history: History) -> None:
+    def check(self, history: History, may_scout: bool) -> None:
         """Refuse a saved pass that does not fit this history."""
         if not is_shape(self.shape):
             raise MisfitSnapshotError("is out of range", "shape")
-        if not np.allclose(self.turn @ self.turn.T, np.eye(len(self.turn))):
-            raise MisfitSnapshotError("is not a rotation", "turn")
+        if not (self.bell is None if self.points is None else np.isfinite(self.points).all()):
+            raise MisfitSnapshotError("are not those of a pass", "points")
+        if self.running and not (self.bell or may_scout):
+            raise MisfitSnapshotError("is missing", "bell")
         most = history.closed_blocks + 1 if self.running else 1
         if not 1 <= len(self.scores) <= most or not np.isfinite(self.scores).all():
             raise MisfitSnapshotError("are not those of the history's blocks", "scores")
@@ -64,97 +69,97 @@ class Sweep(Stateful):
     @property
     def running(self) -> bool:
         """Whether the pass has cells."""
-        return self.bell is not None
-
-    def standardise(self, points: Floats) -> Floats:
-        """Return points in coordinates in which the cells were laid on a standard normal."""
-        assert self.bell
-        return (self.bell.soften(points) - self.bell.gaussian.mean) @ self.bell.gaussian.root
-
-    def tune(self, weights: Floats) -> None:
-        """Suit the surface to the likelihood of the blocks, each raised to its weight."""
-        self.surface.tune(weights @ self.scores)
-        self.shape = self.surface.shape
-
-    def uphill(self, weights: Floats, earlier: Gaussian) -> Bell:
-        """Return a bell nearer the posterior, from the cells alone. It serves where the surface fails."""
-        assert self.bell
-        log_densities = weights @ self.scores + earlier.log_density(self._points)
-        return bell_towards(
-            self._points, self._rule.weights, log_densities - self.bell.log_density(self._points)
-        )
+        return self.points is not None
 
     def stop(self) -> None:
         """Give up the cells."""
+        self.points: Floats | None = None
         self.bell: Bell | None = None
-        vars(self).pop("surface", None)  # which is as large as the filter
-        self.shape = plain_shape(len(self._parameters.coordinates))
+        self._surfaces: list[KrigedSurface] = []
+        self.shape, self.tuned, self.skipped = plain_shape(len(self._may_vanish)), False, 0
         self._rewind()
 
     def _rewind(self) -> None:
         self.scores: Singles = np.zeros((1, self.cells), dtype=np.float32)
-        self.scored = 0  # rows of the last block that it has reached
+        self.scored = 0
         self._filter.restart()
 
-    def begin(self, posterior: Bell, width: float, shape: Floats, generator: np.random.Generator) -> None:
-        """Start from the oldest block, with cells that spread beyond a posterior by `width`.
+    def spread(
+        self, points: Floats, weights: Floats, lead: Floats, width: float, generator: np.random.Generator
+    ) -> None:
+        """Take cells that spread by `width` beyond the posterior that these weighted points stand for.
+
+        They lie `lead` ahead of it, and stretch that much further along the way.
 
         A scale that may be near zero gets a high floor. Its likelihood is smooth in the scale itself, and
         cells spread evenly in its log would fall off a cliff.
 
         The cells are turned at random, so that another seed shows the error that they leave.
         """
-        points, real = posterior.lay(self._rule)
-        points, weights = points[real], self._rule.weights[real] / self._rule.weights[real].sum()
+        points = points + lead
         top = points.max(axis=0)
         scales = moments(np.exp(points - top), weights)
         variation = scales.covariance.diagonal() / scales.mean**2
         heights = np.minimum(_FLOOR_PER_VARIATION * variation, _HIGHEST_FLOOR) * scales.mean
-        floors = top + np.log(heights + 1e-30)
-        floors = np.where(np.isin(self._parameters.coordinates, MAY_VANISH), floors, points.min(axis=0) - 100)
+        floors = np.where(self._may_vanish, top + np.log(heights + 1e-30), NO_FLOOR)
         found = moments(np.logaddexp(points, floors), weights)
-        variances, axes = np.linalg.eigh(found.covariance)
-        added = np.minimum(_REACH**2, _MOST_REACH**2 * variances)
-        covariance = axes * ((1 + width * _WIDENING) ** 2 * variances + width**2 * added) @ axes.T
-        self.bell, self.shape = Bell(floors, Gaussian.from_covariance(found.mean, covariance)), shape
-        self.turn = np.linalg.qr(generator.standard_normal(self.turn.shape)).Q
-        self._rewind()
+        variances = found.covariance.diagonal()
+        added = np.minimum(_REACH**2, self._most_reach**2 * variances + 1e-20)
+        covariance = (_STRETCH + width * _WIDENING) ** 2 * found.covariance + np.diag(width**2 * added)
+        stride = np.logaddexp(weights @ points + lead, floors) - np.logaddexp(weights @ points, floors)
+        covariance += np.outer(stride, stride)
+        self.bell = bell = Bell(floors, Gaussian.from_covariance(found.mean, covariance))
+        draws = generator.standard_normal((self.cells // len(self._rule.points), *covariance.shape))
+        self.points = np.vstack([bell.lay(self._rule.turned(turn))[0] for turn in np.linalg.qr(draws).Q])
 
     def lay(self, reference: float, tick_size: float) -> None:
-        """Work out the cells' coefficients, and what interpolates between them."""
+        """Give the filter the cells' parameters."""
+        assert self.points is not None
+        self._filter.lay(self._parameters.decode(self.points, reference), reference, tick_size)
+
+    def standardise(self, points: Floats) -> Floats:
+        """Return points in coordinates in which the cells were laid on a standard normal."""
         assert self.bell
-        self._points = points = self.bell.lay(self._rule._replace(points=self._rule.points @ self.turn))[0]
-        self.surface: KrigedSurface = KrigedSurface(self.standardise(points), self.shape)
-        self._filter.lay(self._parameters.decode(points, reference), reference, tick_size)
+        return (self.bell.soften(points) - self.bell.gaussian.mean) @ self.bell.gaussian.root
 
-    def advance(self, history: History, allowance: float) -> float:
-        """Filter block by block until about `allowance` trades are done. Return what is left of it."""
-        while allowance > 0:
-            rows = history.block(len(self.scores) - 1)
-            self.scores[-1] += self._filter.score(rows[self.scored :])
-            allowance, self.scored = allowance - (len(rows) - self.scored), len(rows)
-            if len(self.scores) > history.closed_blocks:
-                break
-            self.scores, self.scored = np.pad(self.scores, ((0, 1), (0, 0))), 0
-        return allowance
+    @property
+    def surfaces(self) -> list[KrigedSurface]:
+        """What interpolates between the cells."""
+        if not self._surfaces:
+            assert self.points is not None
+            designs = self.standardise(self.points).reshape(-1, *self._rule.points.shape)
+            self._surfaces = [KrigedSurface(each) for each in designs]
+        if self.tuned and self._surfaces[0].shape is not self.shape:
+            for surface in self._surfaces:
+                surface.take_shape(self.shape)
+        return self._surfaces
 
-    def try_out(
-        self, values: Values, reference: float, tick_size: float, blocks: Mapping[int, Rows]
-    ) -> Floats:
-        """Return the (blocks, cells) log likelihoods of other cells, on a pass that is idle."""
-        self._filter.lay(values, reference, tick_size)
-        scores = []
-        for index, rows in blocks.items():
-            if index - 1 not in blocks:
+    def tune(self, weights: Floats) -> None:
+        """Suit the surfaces to the likelihood of the blocks, each raised to its weight."""
+        self.shape = self.surfaces[0].best_shape(
+            self.shape, weights @ self.scores[:, : len(self._rule.points)]
+        )
+        self.tuned = True
+
+    def uphill(self, weights: Floats, earlier: Gaussian) -> Bell:
+        """Return a bell nearer the posterior, from the cells alone. It serves where the surface fails."""
+        assert self.points is not None
+        return Bell.plain(climb(self.points, weights @ self.scores + earlier.log_density(self.points)))
+
+    def advance(self, history: History, allowance: int) -> bool:
+        """Filter up to this many more trades, and return whether the pass has reached the last."""
+        while True:
+            index = len(self.scores) - 1
+            rows = history.block(index)[self.scored : self.scored + allowance]
+            if len(rows):
+                self.scores[-1] += self._filter.score(rows)
+                self.scored, allowance = self.scored + len(rows), allowance - len(rows)
+            if index == history.closed_blocks or not allowance:
+                return index == history.closed_blocks and self.scored >= history.open_trades
+            if skipped := min(self.skipped, history.closed_blocks - index - 1):
                 self._filter.restart()
-            scores.append(self._filter.score(rows))
-        self._rewind()
-        return np.array(scores)
-
-    def has_finished(self, history: History) -> bool:
-        """Return whether the pass has reached the last trade."""
-        reached = len(self.scores) - 1, self.scored
-        return self.running and reached == (history.closed_blocks, history.open_trades)
+            self.scores = np.vstack([self.scores, np.zeros((skipped + 1, self.cells), np.float32)])
+            self.scored = 0
 
     def drop(self, blocks: int) -> None:
         """Follow a history that has dropped this many of its oldest blocks."""

@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from streamfilter.inference.gaussian import Gaussian
-from streamfilter.models.fm.lattice import standard_rule
+from streamfilter.models.fm.cells import MovingCells
+from streamfilter.models.fm.history import History
+from streamfilter.models.fm.lattice import Rule, standard_rule
 from streamfilter.models.fm.quadrature import Bell, Quadrature, integrate
+from streamfilter.models.fm.surface import Estimate
 from streamfilter.models.fm.sweep import Sweep
 from streamfilter.numerics.compile import Floats
 
-_POINTS, _PROBES, _ROUNDS = 256, 64, 12
-_TOLERATED_EVIDENCE, _TOLERATED_MEAN = 0.5, 0.15
+# Levels of doubt: what makes a reading useless, and useless even as a guide to the next cells.
+USELESS, MISLEADING = 25.0, 100.0
+_PROBES, _SEARCHING_CELLS, _ROUNDS, _EXACT_ROUNDS = 64, 256, 4, 3
+_FOUND_ESS, _GOOD_ESS = 0.1, 0.65
+_TOLERATED_EVIDENCE, _TOLERATED_MEAN = 0.4, 0.1
 _SURE_RADIUS = 1.5  # in a sweep's sds. Beyond it, kriging understates its errors on real trades in proportion
 _EDGE = 3.5  # in the same sds, beyond which there is hardly a cell
 _PESSIMISM = 3.0  # sds by which the surface is lowered where it is unusually unsure
@@ -37,63 +42,94 @@ class SweepErrors(NamedTuple):
         return SweepErrors(math.hypot(self.evidence, other.evidence), math.hypot(self.mean, other.mean))
 
 
-class SweptPosterior(NamedTuple):
-    """What a surface says of the posterior."""
+class Reading(NamedTuple):
+    """What a density says of the posterior."""
 
     found: Quadrature
-    log_density: Callable[[Floats], Floats]  # unnormalised, at (points, coordinates)
-    errors: SweepErrors
+    errors: SweepErrors  # of the surface, without those of the quadrature
+    doubt: float  # theirs, or without bound if the posterior was not found on the surface
 
 
-def _contrasts(sample: Floats) -> Floats:
-    """Return the weights that give a function's mean over a sample, and its slope for each axis's sd."""
-    standard = (sample - sample.mean(axis=0)) / (sample.std(axis=0) + 1e-12)
-    return np.vstack([np.ones(len(sample)), standard.T]) / len(sample)
+class ExactDensity(NamedTuple):
+    """The density `earlier` times the likelihood of a history so short that each point can filter it all."""
+
+    idle: Sweep
+    history: History
+    earlier: Gaussian
+    cells: MovingCells
+
+    def _log_density(self, points: Floats) -> Floats:
+        sweep, heights = self.idle, []
+        for some in points.reshape(-1, sweep.cells, points.shape[1]):
+            sweep.points = some
+            sweep.lay(self.cells.reference, self.cells.tick_size)
+            sweep.advance(self.history, self.history.trades + 1)
+            heights.append(self.history.weights @ sweep.scores)
+            sweep.stop()
+        log_densities: Floats = np.concatenate(heights) + self.earlier.log_density(points)
+        return log_densities
+
+    def read(self, rule: Rule, bell: Bell, rounds: int = 1) -> Reading:
+        """Lay the rule on a bell, and again on what it finds."""
+        return Reading(integrate(rule, self._log_density, bell, rounds), SweepErrors(0.0, 0.0), 0.0)
+
+    def find(self, rule: Rule, start: Bell) -> Reading:
+        """Lay the rule on the posterior, which is searched for from `start`."""
+        return self.read(rule, start, _EXACT_ROUNDS)
 
 
 class SweptDensity:
-    """The density `earlier` times the likelihood of a sweep's blocks, each raised to its weight."""
+    """The same density, by the surface through a sweep's cells."""
 
     def __init__(self, sweep: Sweep, weights: Floats, earlier: Gaussian) -> None:
-        self._sweep, self._earlier, self._surface = sweep, earlier, sweep.surface
-        self._fitted, self._axes = self._surface.fit(weights @ sweep.scores), len(earlier.mean)
+        self._sweep, self._earlier = sweep, earlier
+        heights = (weights @ sweep.scores).reshape(len(sweep.surfaces), -1)
+        self._fits = [surface.fit(own) for surface, own in zip(sweep.surfaces, heights, strict=True)]
+        self._usual_sd = 0.0
+        self._latest: tuple[Floats, list[Estimate], Floats]
 
-    def _heights(self, points: Floats) -> tuple[Floats, Floats]:
-        """Return the log likelihood and the sd of its error. A polynomial may soar beyond the cells."""
+    def _log_density(self, points: Floats) -> Floats:
+        # A polynomial may soar beyond the cells. Where it knows nothing, it must not draw the search.
         at = self._sweep.standardise(points)
-        within = at.clip(-_EDGE, _EDGE)
-        heights, sds = self._surface.heights(self._fitted, within)
-        return heights, sds + np.square(at - within).sum(axis=1)
+        within = np.maximum(np.minimum(at, _EDGE), -_EDGE)
+        estimates = [fit.at(within) for fit in self._fits]
+        share = 1 / len(estimates)
+        sds = share * np.sqrt(sum(each.variances for each in estimates)) + np.square(at - within).sum(axis=1)
+        self._usual_sd = self._usual_sd or 1 + 2 * float(np.sort(sds)[len(sds) // 2])
+        penalties = _PESSIMISM * np.maximum(sds - self._usual_sd, 0)
+        self._latest = at, estimates, penalties
+        heights: Floats = share * sum(each.heights for each in estimates) - penalties
+        return heights + self._earlier.log_density(points)
 
-    def _errors(self, sample: Floats) -> SweepErrors:
-        at = self._sweep.standardise(sample)
-        errors = self._surface.errors(self._fitted, at, _contrasts(sample))
-        errors *= max(1.0, float(np.linalg.norm(at.mean(axis=0))) / _SURE_RADIUS)
-        return SweepErrors(float(errors[0]), float(errors[1:].max()))
+    def read(self, rule: Rule, bell: Bell, rounds: int = 1) -> Reading:
+        """Lay the rule on a bell, and again on what it finds."""
+        found = integrate(rule, self._log_density, bell, rounds)
+        errors = self._errors(found.points, found.weights)
+        return Reading(found, errors, errors.doubt if found.ess > _FOUND_ESS else math.inf)
 
-    def _sample(self, bell: Bell) -> Floats:
-        return bell.lay(standard_rule(_PROBES, self._axes))[0]
+    def find(self, rule: Rule, start: Bell) -> Reading:
+        """Lay the rule on the posterior. If that is far off or of an odd shape, more cells find it."""
+        reading = self.read(rule, start)
+        if reading.found.ess > _GOOD_ESS or reading.errors.doubt > MISLEADING:
+            return reading
+        cells, axes = rule.points.shape
+        finer = standard_rule(max(cells, _SEARCHING_CELLS), axes)
+        search = integrate(finer, self._log_density, reading.found.next_bell(), _ROUNDS)
+        return self.read(rule, search.next_bell())
 
-    def errors_at(self, bell: Bell) -> SweepErrors:
+    def errors_at(self, rule: Rule, bell: Bell) -> SweepErrors:
         """Return the errors that the surface would put into this posterior."""
-        return self._errors(self._sample(bell))
+        self._log_density(points := bell.lay(rule)[0])
+        return self._errors(points, rule.weights)
 
-    def read(self, start: Bell, rounds: int = _ROUNDS) -> SweptPosterior:
-        """Search for the posterior from `start`."""
-        usual = 1 + 2 * float(np.median(self._heights(self._sample(start))[1]))
-
-        def penalties(sds: Floats) -> Floats:
-            # A surface may rise where it knows nothing, and must not draw the search there.
-            return _PESSIMISM * np.maximum(sds - usual, 0)
-
-        def log_density(points: Floats) -> Floats:
-            heights, sds = self._heights(points)
-            return heights - penalties(sds) + self._earlier.log_density(points)
-
-        found = integrate(standard_rule(_POINTS, self._axes), log_density, start, rounds)
-        sample = found.points[np.searchsorted(np.cumsum(found.weights), (np.arange(_PROBES) + 0.5) / _PROBES)]
-        penalty, *pulls = _contrasts(sample) @ penalties(self._heights(sample)[1])
-        pull = float(np.abs(pulls).max())
-        errors = self._errors(sample).plus(SweepErrors(found.error, found.error))
-        errors = errors.plus(SweepErrors(float(penalty) + pull**2 / 2, pull))
-        return SweptPosterior(found, log_density, errors)
+    def _errors(self, points: Floats, weights: Floats) -> SweepErrors:
+        (at, estimates, penalties), some = self._latest, slice(None, None, len(points) // _PROBES)
+        weights, points = weights[some] / weights[some].sum(), points[some]
+        # The weights that give a function's mean over the posterior, and its slope for each axis's sd.
+        centred = points - weights @ points
+        sums = np.vstack([weights, (centred / np.sqrt(weights @ np.square(centred) + 1e-24)).T * weights])
+        errors = np.sqrt(sum(each.variances_of(sums, some) for each in estimates)) / len(estimates)
+        errors *= max(1.0, math.hypot(*(weights @ at[some]).tolist()) / _SURE_RADIUS)
+        (error, *slope_errors), (penalty, *pulls) = errors.tolist(), (sums @ penalties[some]).tolist()
+        pull = max(map(abs, pulls))
+        return SweepErrors(error, max(slope_errors)).plus(SweepErrors(penalty + pull * pull / 2, pull))

@@ -109,9 +109,10 @@ def test_no_bayes_factor_crosses_from_prices_to_times():
 
 def test_the_stated_size_is_that_of_the_arrays():
     ours = run({}, ticks_of([5000]))
-    stated, corrector = settings_of({}).models["fm"].state_bytes((1, 2, 3)), ours.model._corrector
-    filters = ours.model._filter, corrector._sweep._filter.arrays, corrector._next_sweep._filter.arrays
-    assert sum({id(array): array.nbytes for each in filters for array in each}.values()) < stated < 430_000
+    stated, relay = settings_of({}).models["fm"].state_bytes((1, 2, 3)), ours.model._corrector._relay
+    filters = ours.model._live, relay.present._filter, relay.next._filter
+    arrays = {id(array): array.nbytes for each in filters for array in each.arrays if array is not None}
+    assert sum(arrays.values()) < stated < 430_000
 
 
 def test_the_published_volatility_includes_the_trades_own_steps():

@@ -119,7 +119,7 @@ def test_clustering_loses_no_probability_on_any_grid(steps):
 def test_the_forecast_sums_the_likelihoods_of_the_next_prices_when_waits_never_vary(table, bins):
     levels, _ = levels_and_waits(simulate(settings_of(table, bins=bins), "fm", 600).ticks)
     ours = run(table, ticks_of(levels), bins=bins)
-    unhedged = ours.model._filter.unhedged.copy()
+    unhedged = ours.model._live.unhedged.copy()
     snapshot, expected = ours.engine.snapshot("SIM"), np.zeros(len(unhedged))
     for change in range(1 - bins[-1], bins[-1]):
         ours.engine.restore(snapshot)

@@ -36,12 +36,15 @@ DAMAGE = [
     ("filter.window.spacing", lambda _: 0.3),
     ("scalars.seen", lambda _: -1),
     ("scalars.states", lambda _: 32),
-    ("ruler.moves.log2_spacing", lambda _: -100),
-    ("cells.laid_on.mean", lambda array: array[1:]),
-    ("cells.laid_on.covariance", np.negative),
+    ("ruler.log2_spacing", lambda _: -100),
+    ("cells.laid_on.gaussian.mean", lambda array: array[1:]),
+    ("cells.laid_on.gaussian.covariance", np.negative),
+    ("cells.turn", lambda array: 2 * array),
     ("corrector.earlier.covariance", np.negative),
-    ("corrector.sweep.scores", lambda array: np.vstack([array, array])),
-    ("corrector.sweep.filter.window.count", lambda _: 129),
+    ("corrector.relay.present.scores", lambda array: np.vstack([array, array])),
+    ("corrector.relay.present.filter.window.count", lambda _: 129),
+    ("corrector.relay.present.points", lambda array: array * math.nan),
+    ("corrector.relay.present.bell", lambda _: None),
     ("corrector.history.packed", lambda array: array[::-1].copy()),
     ("corrector.history.sizes", lambda array: array + 1),
     ("corrector.history.weights", np.negative),
@@ -52,7 +55,7 @@ DAMAGE = [
 
 @pytest.fixture(scope="module")
 def saved():
-    return run({}, ticks_of(5000 + np.arange(40) % 3)).model.save()
+    return run({}, ticks_of(5000 + np.arange(240) % 3)).model.save()
 
 
 def fresh():

@@ -18,10 +18,10 @@ def test_a_surface_follows_a_likelihood_that_no_polynomial_does_and_knows_its_er
         return -5000 * (log_variances + 2 * np.exp(-log_variances))
 
     points, at = standard_rule(64, 3).points, np.random.default_rng(1).normal(size=(200, 3))
-    surface = KrigedSurface(points, plain_shape(3))
-    surface.tune(likelihood(points))
-    heights, sds = surface.heights(surface.fit(likelihood(points)), at)
-    errors = np.abs(heights - likelihood(at))
+    surface = KrigedSurface(points)
+    surface.take_shape(surface.best_shape(plain_shape(3), likelihood(points)))
+    found = surface.fit(likelihood(points)).at(at)
+    errors, sds = np.abs(found.heights - likelihood(at)), np.sqrt(found.variances)
     assert np.median(errors) < 0.1
     assert 0.2 < np.median(errors / sds) < 2
 
@@ -34,7 +34,6 @@ def test_quadrature_finds_a_distant_plateau_that_ends_in_a_cliff():
     start = Bell.fit(np.array([-0.5, 0.0]) + 0.5 * rule.points, rule.weights)
     found = integrate(rule, lambda at: log_cliff(at[:, 0]) + stats.norm(2, 0.1).logpdf(at[:, 1]), start, 20)
     total, first = (plain.quad(lambda x, k=k: x**k * math.exp(log_cliff(x)), -15, 3)[0] for k in (0, 1))
-    assert found.settled
     assert abs(found.log_total - math.log(total)) < 3 * found.error < 0.15
-    assert found.gaussian.mean[0] == pytest.approx(first / total, abs=0.1)
-    assert found.gaussian.mean[1] == pytest.approx(2, abs=0.01)
+    assert found.weights @ found.points[:, 0] == pytest.approx(first / total, abs=0.1)
+    assert found.weights @ found.points[:, 1] == pytest.approx(2, abs=0.01)

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from streamfilter.state.layout import State
 
 _WINDOW = ("anchor", "origin", "count", "last_level", "spacing")
@@ -10,6 +12,7 @@ _LOG2_SPACINGS = (-7, 20)
 _RULER_TRADES = 16  # few, so that what the ruler had not measured is soon learned
 _HEDGE_SHARES = 10  # their weights came first in one vector, and then the last forecast
 _TALLY_SUMS = 4  # the tally's later columns repeated settings, but for one number
+_NO_FLOOR = -1000.0
 _BLOCK_START = (2, 5)
 
 
@@ -17,7 +20,6 @@ def _ruler(scalars: State) -> State:
     log2_spacing = math.frexp(scalars["spacing"] or 1.0)[1] - 1
     return {
         "trades": min(scalars["seen"], _RULER_TRADES),
-        "level": scalars["last_level"],
         "log2_spacing": min(max(log2_spacing, _LOG2_SPACINGS[0]), _LOG2_SPACINGS[1]),
         "fast_lag": 0.0,
         "slow_lag": 0.0,
@@ -31,13 +33,16 @@ def upgrade(saved: State) -> State:
     cells, scalars, tally, hedge = dict(saved["_cells"]), saved["scalars"], saved["tally"], saved["hedge"]
     cells["reference"] = float(cells["reference"])
     if moving := "mean" in cells:
-        cells["laid_on"] = {name: cells.pop(name) for name in ("mean", "covariance")}
+        gaussian = {name: cells.pop(name) for name in ("mean", "covariance")}
+        axes = len(gaussian["mean"])
+        cells["laid_on"] = {"log_floors": np.full(axes, _NO_FLOOR), "gaussian": gaussian}
+        cells["turn"] = np.eye(axes)
     added = {"block_start": float(tally[_BLOCK_START]), "recent_trades": 1.0, "recent_seconds": 1.0}
     window = {name: scalars[name] for name in _WINDOW}
     return {
         "scalars": {name: scalars[name] for name in _PUBLISHING} | added,
         "filter": {"window": window, "density": saved["density"], "weights": saved["weights"]},
-        "ruler": {"moves": _ruler(scalars)},
+        "ruler": _ruler(scalars),
         "base": saved["base"],
         "tally": tally[:, :_TALLY_SUMS],
         "hedge_weights": hedge[:_HEDGE_SHARES],

@@ -1,0 +1,189 @@
+"""The present sweep and the next: when new cells are begun, how they catch up, and when they take over.
+
+All of it is scheduled by counting trades, and is done in instalments, so that no trade waits long.
+"""
+
+from __future__ import annotations
+
+import math
+from enum import Enum, auto
+
+import numpy as np
+
+from streamfilter.errors import MisfitSnapshotError
+from streamfilter.inference.gaussian import Gaussian
+from streamfilter.models.fm.cells import MovingCells, gaussian_field
+from streamfilter.models.fm.filters import ValueFilter
+from streamfilter.models.fm.history import LONGEST_BLOCK, History
+from streamfilter.models.fm.options import FmOptions
+from streamfilter.models.fm.quadrature import Bell
+from streamfilter.models.fm.scouting import higher_peak, send_scout, trades_until_scouting
+from streamfilter.models.fm.sweep import Sweep
+from streamfilter.state.layout import COUNT, REAL, Array, Layout, OrNone, RandomStream, Scalar, State
+from streamfilter.state.stateful import Part, Stateful
+
+FIRST_SWEEP = 192  # trades
+# Levels of doubt: what new cells should leave, what calls for the last of the credit, and what leaves no
+# time to lose.
+_AIMED, _GRAVE, _URGENT = 0.4, 2.5, 10.0
+_WIDTHS, _WIDTH_CHANGES = (0.15, 1.5), (0.4, 3.0)
+_PATIENCE = 0.3  # the share of new trades, times the doubt, from which a sweep is worth replacing
+# A posterior that has travelled tends to go on. New cells lie this share of its last journey ahead of it,
+# and have the same share as a further sd.
+_LEAD = 0.3
+# Sweeps are paid for from a credit, in trades, which bounds their cost.
+_FIRST_CREDIT, _CREDIT_PER_TRADE, _MOST_SAVED_SWEEPS, _SETTING_UP = 20_000.0, 8.0, 4.0, 500
+# Trades filtered at a time, and new trades between two instalments of a sweep that is catching up.
+_INSTALMENT, _BETWEEN_INSTALMENTS = 192, 3
+
+
+class Step(Enum):
+    """What came of a step."""
+
+    NOTHING = auto()
+    LANDED = auto()  # a scout has found a higher peak, and the next sweep is on it
+    RENEWED = auto()  # the next sweep has taken over
+
+
+class Relay(Stateful):
+    """Keeps a sweep whose cells suit the posterior."""
+
+    def __init__(
+        self,
+        settings: FmOptions,
+        history: History,
+        cells: MovingCells,
+        live: ValueFilter,
+        generator: np.random.Generator,
+    ) -> None:
+        self._history, self._cells, self.generator = history, cells, generator
+        self.present, self.next = (
+            Sweep(ValueFilter(settings, len(live.base), lender=live), cells.parameters) for _ in range(2)
+        )
+        self.restart()
+
+    def restart(self) -> None:
+        """Start again, for an empty history."""
+        self.present.stop()
+        self.next.stop()
+        self.width, self.credit, self.aimed_at = 1.0, _FIRST_CREDIT, self._cells.prior.mean
+        self.counted = self.since_sweep = 0
+        self.until_scouting, self.gain = trades_until_scouting(0), 0.0
+        self.landing: Gaussian | None = None
+
+    def layout(self) -> Layout:
+        """Return what a snapshot keeps."""
+        names = self._cells.parameters.coordinates
+        return {
+            "generator": RandomStream(),
+            "present": Part(self.present),
+            "next": Part(self.next),  # which takes over once it has caught up, or scouts
+            "aimed_at": Array(np.float64, coordinate=names),  # the posterior's mean, when the latest began
+            "width": Scalar(float, *_WIDTHS),  # of the sweep after that
+            "credit": REAL,  # trades that may be filtered again
+            "counted": Scalar(int, 0, LONGEST_BLOCK),  # trades of the open block that have earned it
+            "since_sweep": COUNT,  # trades since the latest began
+            "until_scouting": COUNT,  # trades
+            "landing": OrNone(gaussian_field(names)),  # a higher peak, which the next sweep is laid on
+        }
+
+    def load(self, state: State) -> None:
+        """Take over a saved state. The lattice and the history must have taken over theirs."""
+        super().load(state)
+        for name, sweep in (("present", self.present), ("next", self.next)):
+            with MisfitSnapshotError.at(name):
+                sweep.check(self._history, may_scout=sweep is self.next)
+            if sweep.running:
+                sweep.lay(self._cells.reference, self._cells.tick_size)
+
+    def trades_until_due(self) -> int:
+        """Return after how many more trades the next instalment is due."""
+        every = _BETWEEN_INSTALMENTS if self.next.running else _INSTALMENT
+        return every - self._history.open_trades % every
+
+    def work(self, due: bool, haste: int) -> bool:
+        """Count the new trades, filter the instalment that is `due`, and return whether to take a `step`.
+
+        Scouts are sent `haste` times as often as usual.
+        """
+        history = self._history
+        new_trades, self.counted = max(history.open_trades - self.counted, 0), history.open_trades
+        most = _FIRST_CREDIT + _MOST_SAVED_SWEEPS * history.trades
+        self.credit = min(self.credit + _CREDIT_PER_TRADE * new_trades, most)
+        self.since_sweep += new_trades
+        self.until_scouting = max(self.until_scouting - haste * new_trades, 0)
+        if not due:
+            return False
+        if self.present.running and history.open_trades % _INSTALMENT == 0:
+            self.catch_up()
+            if self.next.running:
+                return False
+        if self.next.running:
+            return self.next.advance(history, _INSTALMENT)
+        return self.present.running and not self.until_scouting
+
+    def catch_up(self) -> None:
+        """Bring the present sweep to the last trade."""
+        self.present.advance(self._history, 2 * LONGEST_BLOCK)
+
+    def step(self, earlier: Gaussian) -> Step:
+        """Send a scout or hear from it, or else tune the next sweep or let it take over."""
+        history, sweep, cells = self._history, self.next, self._cells
+        if not sweep.running:
+            self.until_scouting = trades_until_scouting(history.trades)
+            send_scout(sweep, history, cells, self.generator)
+        elif not sweep.bell:
+            self.landing, self.gain = higher_peak(sweep, history, earlier, cells.posterior())
+            sweep.stop()
+            if self.landing:
+                self.credit += _FIRST_CREDIT + history.trades
+                self.begin(Bell.plain(self.landing))
+                return Step.LANDED
+        elif not sweep.tuned:
+            sweep.tune(history.weights)
+        else:
+            if self.landing:
+                cells.move_to(self.landing)
+            self.present, self.next, self.landing = sweep, self.present, None
+            self.next.stop()
+            return Step.RENEWED
+        return Step.NOTHING
+
+    def suit_width(self, doubt: float) -> None:
+        """Choose the width that would have suited a sweep that has taken over with this doubt."""
+        change = min(max((_AIMED / (doubt + 1e-9)) ** (1 / 3), _WIDTH_CHANGES[0]), _WIDTH_CHANGES[1])
+        self.width = min(max(change * self.width, _WIDTHS[0]), _WIDTHS[1])
+
+    def wants_a_sweep(self, doubt: float) -> bool:
+        """Return whether to `begin` one, when the present sweep leaves this doubt."""
+        trades = self._history.trades
+        if self.next.running or not self.present.running:
+            return not self.next.running and trades >= FIRST_SWEEP
+        affordable = self.credit / (trades + _SETTING_UP)
+        tolerated = math.inf if affordable < 1 else _GRAVE if affordable < 2 else 1.0
+        return doubt > tolerated and (doubt > _URGENT or doubt * self.since_sweep > _PATIENCE * trades)
+
+    def begin(self, posterior: Bell) -> None:
+        """Start the next sweep, on cells round this posterior."""
+        sweep, cells = self.next, self._cells
+        points = posterior.lay(cells.rule)[0]
+        centre = cells.rule.weights @ points
+        lead = (centre - self.aimed_at) * (_LEAD if self.present.running and not self.landing else 0.0)
+        sweep.spread(points, cells.rule.weights, lead, self.width, self.generator)
+        sweep.shape = self.present.shape
+        sweep.lay(cells.reference, cells.tick_size)
+        self.credit -= self._history.trades + _SETTING_UP
+        self.aimed_at, self.since_sweep = centre, 0
+
+    def close_block(self, kept: float) -> None:
+        """Close the history's open block, and multiply the weights by `kept`."""
+        self._history.close_block(kept)
+        self.counted = 0
+        if self.present.running:
+            self.catch_up()
+
+    def retire(self, blocks: int) -> None:
+        """Let this many of the oldest blocks stop counting."""
+        dropped = self._history.retire(blocks)
+        self.present.drop(dropped)
+        self.next.drop(dropped)
