@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from itertools import chain
 from typing import Any
 
-import msgspec
 import numpy as np
 
 from streamfilter.engine.freezing import Freeze, FrozenModel
@@ -49,12 +47,13 @@ def report_of(model: Model) -> Report:
 
 def rounded_parameters(model: Model) -> dict[str, Posterior]:
     """Return a model's parameters as they are published."""
-    posteriors = model.parameters()
-    moments = np.fromiter(chain.from_iterable(map(msgspec.structs.astuple, posteriors.values())), float)
+    by_name = model.parameters()
+    posteriors = by_name.values()
+    moments = np.array([each.mean for each in posteriors] + [each.sd for each in posteriors], dtype=float)
     if not _round_if_finite(moments):
         raise ValueError("a parameter's mean or sd is not a finite number")
     numbers = moments.tolist()
-    return dict(zip(posteriors, map(Posterior, numbers[::2], numbers[1::2]), strict=True))
+    return dict(zip(by_name, map(Posterior, numbers, numbers[len(by_name) :]), strict=True))
 
 
 @exact_kernel

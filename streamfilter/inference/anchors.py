@@ -133,14 +133,17 @@ class Anchor(Stateful):
         was_empty = not self.archive.count
         self.archive.extend(rows[skip:])
 
+        surveys: list[tuple[Survey, Gaussian]] = []
+
         def expand_about(around: Gaussian) -> Floats:
             back = around.to_standard(self.centre[None])
             window = survey(self._likelihood, blocks, around, np.vstack([back, -back]))
-            if not was_empty:
-                self._note_cubic(window, around, len(rows) - skip)
+            surveys.append((window, around))
             return self._expand_prior(around) + self.past + window.quadratics[0]  # type: ignore[no-any-return]
 
         peak = climb(expand_about, start, _CLOSE_ENOUGH)
+        if not was_empty:
+            self._note_cubic(*surveys[-1], len(rows) - skip)
         # By chance, so that what error is left differs between seeds, where a user can see it.
         stale = generator.random() < (self.travel(peak.gaussian) / self.reach) ** 3
         if stale or was_empty or self.archive.fullness > 1 or not peak.trusted:

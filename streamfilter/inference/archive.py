@@ -12,6 +12,7 @@ with a random sign, and is corrected by a quadratic likewise. It would be zero i
 from __future__ import annotations
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import cramjam
@@ -51,6 +52,9 @@ class Archive(Stateful):
         )
         side = len(likelihood.space) + 1
         self.packed = np.zeros(0, dtype=np.uint8)
+        self.parcel_ends = np.zeros(
+            0, dtype=np.int64
+        )  # each is compressed by itself, so that adding is cheap
         self.lengths = np.zeros(0, dtype=np.int64)
         self.weights = np.zeros((1 + REPLICATES, 0))
         self.remainders = np.zeros((1 + REPLICATES, side, side))
@@ -60,6 +64,7 @@ class Archive(Stateful):
         weighings, side, _ = self.remainders.shape
         return {
             "packed": Array(np.uint8, byte=UpTo()),
+            "parcel_ends": Array(np.int64, parcel=UpTo()),
             "lengths": Array(np.int64, block=UpTo()),
             "weights": Array(np.float64, weighing=weighings, block=UpTo()),
             "remainders": Array(np.float64, weighing=weighings, side=side, other_side=side),
@@ -91,17 +96,28 @@ class Archive(Stateful):
         return max(self.count / self._capacity.rows, len(self.packed) / self._capacity.bytes)
 
     def _unpack(self) -> NDArray[np.float16]:
-        """Return (columns, rows). A column has few distinct values, so it packs well."""
-        content = bytes(cramjam.zstd.decompress(self.packed.data)) if len(self.packed) else b""
-        return np.frombuffer(content, _STORED_TYPE).reshape(LEADING + self._likelihood.covariates, -1)
+        """Return (columns, rows)."""
+        columns = LEADING + self._likelihood.covariates
+        parcels = [np.empty((columns, 0), _STORED_TYPE)]
+        for start, stop in pairwise([0, *self.parcel_ends.tolist()]):
+            content = cramjam.zstd.decompress(self.packed[start:stop].data)
+            parcels.append(np.frombuffer(content, _STORED_TYPE).reshape(columns, -1))  # type: ignore[call-overload]
+        return np.hstack(parcels)
 
-    def _pack(self, columns: NDArray[np.float16]) -> None:
-        self.packed = np.frombuffer(bytes(cramjam.zstd.compress(columns.tobytes(), level=1)), np.uint8)
+    def _add_parcel(self, columns: NDArray[np.float16]) -> None:
+        """A column has few distinct values, so it packs well."""
+        parcel = np.frombuffer(bytes(cramjam.zstd.compress(columns.tobytes(), level=1)), np.uint8)
+        self.packed = np.concatenate([self.packed, parcel])
+        self.parcel_ends = np.append(self.parcel_ends, len(self.packed))
+
+    def _repack(self, columns: NDArray[np.float16]) -> None:
+        self.packed, self.parcel_ends = self.packed[:0], self.parcel_ends[:0]
+        self._add_parcel(columns)
 
     def extend(self, rows: Singles) -> None:
         """Add the latest rows, with a weight of 1."""
         count, largest = -(-len(rows) // self._block), np.finfo(_STORED_TYPE).max
-        self._pack(np.hstack([self._unpack(), rows.T.clip(-largest, largest).astype(_STORED_TYPE)]))
+        self._add_parcel(rows.T.clip(-largest, largest).astype(_STORED_TYPE))
         self.lengths = np.append(self.lengths, np.diff(np.arange(count + 1) * len(rows) // count))
         self.weights = np.hstack([self.weights, np.repeat(np.eye(1 + REPLICATES, 1), count, axis=1)])
 
@@ -137,7 +153,9 @@ class Archive(Stateful):
             neighbour = places[first + 1] if first + 1 < len(places) else places[first - 1]
             weights[1:, stays] += moved / influences[stays]
             weights[1:, neighbour] -= moved / influences[neighbour]
-        self._pack(self._unpack()[:, np.repeat(np.isin(np.arange(len(self.lengths)), places), self.lengths)])
+        self._repack(
+            self._unpack()[:, np.repeat(np.isin(np.arange(len(self.lengths)), places), self.lengths)]
+        )
         self.lengths, self.weights, self.thinned = self.lengths[places], weights[:, places], True
         self.remainders = self.remainders + found.quadratics - self.survey(around).quadratics
 

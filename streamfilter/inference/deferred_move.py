@@ -23,7 +23,8 @@ class DeferredProposals(Stateful):
     def __init__(self, likelihood: Likelihood, work: Singles) -> None:
         self.record = np.zeros(1, dtype=SPAN)
         self._likelihood, self._work = likelihood, work
-        self.clear()
+        self._none = self._fresh(np.empty((0, len(likelihood.space))))
+        self.points, self.table, self.latent, self.product = self._none
 
     def layout(self) -> Layout:
         proposals = UpTo(self._work.shape[1])
@@ -39,16 +40,19 @@ class DeferredProposals(Stateful):
             **dict.fromkeys(("key", "began", "pace", "done"), COUNT),
         }
 
+    def _fresh(self, points: Floats) -> tuple[Floats, Singles, Singles, Product]:
+        likelihood, count = self._likelihood, len(points)
+        table = likelihood.table(likelihood.space.natural(points))
+        return points, table, likelihood.new_latent(count), new_product(count)
+
     def clear(self) -> None:
         """Drop the proposals."""
-        self.begin(np.empty((0, len(self._likelihood.space))), 0, 0, 0)
+        self.points, self.table, self.latent, self.product = self._none
+        self.record[0] = 0
 
     def begin(self, points: Floats, key: int, stored: int, pace: int) -> None:
         """Start new proposals from the first stored row. A pace of 0 means that they arrive at once."""
-        self.points = points
-        self.table = self._likelihood.table(self._likelihood.space.natural(points))
-        self.latent = self._likelihood.new_latent(len(points))
-        self.product = new_product(len(points))
+        self.points, self.table, self.latent, self.product = self._fresh(points)
         self.record[0] = (0, 0, 0, key, stored, pace)
 
     @property

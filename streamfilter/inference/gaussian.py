@@ -30,12 +30,13 @@ class Gaussian:
     _by_covariance = False
 
     def __init__(self, mean: Floats, root: Floats) -> None:
-        self.mean, self.root = mean, root
+        # In the order of a restored array, since a product's last digits depend on that.
+        self.mean, self.root = mean, np.ascontiguousarray(root)
 
     @classmethod
     def from_precision(cls, mean: NDArray[Any], precision: NDArray[Any]) -> Gaussian:
         """Raises LinAlgError unless the precision is positive definite."""
-        return cls(mean, np.ascontiguousarray(np.linalg.cholesky(precision)))
+        return cls(mean, np.linalg.cholesky(precision).astype(float))
 
     @classmethod
     def from_covariance(cls, mean: Floats, covariance: Floats) -> Gaussian:
@@ -93,15 +94,20 @@ class Gaussian:
         )
         return squares
 
+    @cached_property
     def _log_root_determinant(self) -> float:
         if self._by_covariance:
             return -float(np.log(self.scale.diagonal()).sum())
         return float(np.log(self.root.diagonal()).sum())
 
-    def log_density(self, points: Floats, *, normalised: bool = True) -> Floats:
-        """Return the log density. Unless `normalised`, it lacks the term in 2π, which cancels in a ratio."""
-        constant = len(self.mean) * math.log(2 * math.pi) / 2 if normalised else 0.0
-        return self._log_root_determinant() - constant - 0.5 * self.distances(points)
+    @property
+    def log_peak_density(self) -> float:
+        """The log density at the mean."""
+        return self._log_root_determinant - len(self.mean) * math.log(2 * math.pi) / 2
+
+    def log_density(self, points: Floats) -> Floats:
+        """Return the log density."""
+        return self.log_peak_density - 0.5 * self.distances(points)
 
     def sample(self, generator: np.random.Generator, count: int, freedom: float = math.inf) -> Floats:
         """Draw points, from the Student t with this centre and scale if `freedom` is finite."""
@@ -114,7 +120,7 @@ class Gaussian:
         """Return the normalised log density of that Student t."""
         power, half = (freedom + len(self.mean)) / 2, len(self.mean) / 2
         constant = math.lgamma(power) - math.lgamma(freedom / 2) - half * math.log(freedom * math.pi)
-        return constant + self._log_root_determinant() - power * np.log1p(self.distances(points) / freedom)
+        return constant + self._log_root_determinant - power * np.log1p(self.distances(points) / freedom)
 
     def resembles(self, other: Gaussian) -> bool:
         """Whether the two differ by no more than two fits to samples of one posterior might."""

@@ -75,6 +75,7 @@ class Ibis(Stateful):
         self.cloud, self.proposals = Particles(likelihood), DeferredProposals(likelihood, self._work)
         self.move = Move()
         self.singular_clouds = 0
+        self._drift: float | None = None  # until it is asked for
         self.anchor_variance = 0.0  # the anchor's part of `evidence_variance`
         self._draw_from_prior()
 
@@ -96,6 +97,7 @@ class Ibis(Stateful):
 
     def load(self, state: State) -> None:
         super().load(state)
+        self._drift = None
         proposals, expected = self.proposals, self._tuning.particles * self.move.under_way
         if len(proposals.points) != expected or proposals.pace == 1 or proposals.done > self.window.stored:
             raise MisfitSnapshotError("are not those of the step under way", "proposals")
@@ -120,7 +122,9 @@ class Ibis(Stateful):
     @property
     def drift(self) -> float:
         """The sds by which the anchor may have put the posterior wrong."""
-        return self.anchor.drift(self.fit)
+        if self._drift is None:
+            self._drift = self.anchor.drift(self.fit)
+        return self._drift
 
     @property
     def approximate(self) -> bool:
@@ -179,7 +183,7 @@ class Ibis(Stateful):
 
     def _attend(self, feed: Feed) -> None:
         """Do what has fallen due at the row just learned, and correct its answers."""
-        row = self.record["cursor"].item() - 1
+        row, self._drift = self.record["cursor"].item() - 1, None
         # If this fails, the NaN tells at which trade.
         log_predictive, feed.log_predictive[row] = feed.log_predictive[row], math.nan
         if corrections := list(self._maintain()):
@@ -324,7 +328,7 @@ class Ibis(Stateful):
     def _metropolis(self, log_targets: Floats, log_proposal_ratio: Floats) -> None:
         threshold = self.cloud.log_targets() + np.log1p(-self.generator.random(len(log_targets)))
         accepted = log_targets + log_proposal_ratio > threshold
-        self.cloud.replace(accepted, self.proposals.points, self.proposals.latent, log_targets)
+        self.cloud.replace(accepted, self.proposals, log_targets)
         self.move.count_accepted(float(accepted.mean()))
 
     @single_threaded

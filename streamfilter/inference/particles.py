@@ -6,17 +6,18 @@ import math
 
 import numpy as np
 
+from streamfilter.inference.deferred_move import DeferredProposals
 from streamfilter.inference.gaussian import Gaussian
 from streamfilter.inference.likelihood import SUMS, Likelihood
-from streamfilter.numerics.compile import Flags, Floats, Singles, exact_kernel
+from streamfilter.inference.moments import find_mean_shift, weighted_moments
+from streamfilter.numerics.compile import Flags, Floats, Integers, Singles
 from streamfilter.numerics.resampling import effective_size, resample
-from streamfilter.state.layout import REAL, Array, Layout, Record, Scalar
+from streamfilter.state.layout import REAL, Array, Layout, Record, Scalar, State
 from streamfilter.state.stateful import Stateful
 
 # Sds between two estimates of the evidence, beyond which the cloud had lagged more than its weights showed.
 _SURPRISE = 2.5
 _ENOUGH_FOR_A_MEAN = 512  # effective particles, whose own mean is good to a twentieth of an sd
-_MISFIT_ALLOWANCE = 2.0  # a posterior that is not quite Gaussian biases a regression, besides blurring it
 
 
 class Particles(Stateful):
@@ -45,6 +46,10 @@ class Particles(Stateful):
             "distinct": Scalar(float, 1),
         }
 
+    def load(self, state: State) -> None:
+        super().load(state)
+        self._originals = _originals(self.points)
+
     @property
     def ess(self) -> float:
         """The effective share of the particles."""
@@ -54,7 +59,9 @@ class Particles(Stateful):
         """Begin again from draws of a prior."""
         self._sums["drift"] = 0.0
         self.log_evidence = self.variance = 0.0  # since the start, up to the last change of particles
-        self._install(points, latent, log_priors, None)
+        self._install(
+            points, self._likelihood.table(self._likelihood.space.natural(points)), latent, log_priors, None
+        )
 
     @property
     def published(self) -> float:
@@ -68,35 +75,14 @@ class Particles(Stateful):
 
     def moments(self, fit: Gaussian | None) -> tuple[Floats, Floats]:
         """Return the means and sds of the parameters, in their own units. A `fit` sharpens the means."""
-        few = self.ess * len(self.points) <= _ENOUGH_FOR_A_MEAN
-        points = self.points + self._mean_correction(fit) if fit and few else self.points
-        return _moments(self._likelihood.space.natural(points), self.weights)
-
-    def _mean_correction(self, fit: Gaussian) -> Floats:
-        """Return how far the cloud's weighted mean is from the posterior's, as far as that can be told.
-
-        A hundred particles give a mean to a tenth of an sd at best. But each also has its exact log density,
-        and where the posterior is nearly the fit, the tilt of those says where the mean is with less noise.
-        The two estimates are weighed by their variances.
-        """
-        log_targets, size = self.log_targets(), len(fit.mean)
-        usable = np.flatnonzero(np.isfinite(log_targets))
-        _, first, copies = np.unique(self.points[usable, 0], return_index=True, return_inverse=True)
-        spare = len(first) - size - 2
-        if spare < size:
-            return np.zeros(size)
-        standard = fit.to_standard(self.points[usable[first]])
-        terms = np.column_stack([np.ones(len(first)), -np.square(standard).sum(axis=1) / 2, standard])
-        heights = log_targets[usable[first]] - log_targets.max()
-        solved = np.linalg.solve(terms.T @ terms + 1e-9 * np.eye(size + 2), heights @ terms)
-        curvature, slopes = solved[1], solved[2:]
-        if not 0.5 < curvature < 2:
-            return np.zeros(size)
-        weights = np.bincount(copies, self.weights[usable]).astype(float)
-        tilt_variance = _MISFIT_ALLOWANCE * np.square(terms @ solved - heights).sum() / spare**2
-        share = 1 / (1 + tilt_variance * effective_size(weights))
-        correction: Floats = share * (slopes / curvature - weights @ standard / weights.sum()) @ fit.axes
-        return correction
+        points = self.points
+        if fit and self.ess * len(points) <= _ENOUGH_FOR_A_MEAN:
+            standard, shift = fit.to_standard(points), np.zeros(points.shape[1])
+            find_mean_shift(standard, self.log_targets(), self.weights, self._originals, shift)
+            points = points + shift @ fit.axes
+        moments = np.zeros((2, points.shape[1]))
+        weighted_moments(self._likelihood.space.natural(points), self.weights, moments)
+        return moments[0], moments[1]
 
     def log_weights(self) -> Floats:
         """Return the logs of the weights."""
@@ -111,13 +97,15 @@ class Particles(Stateful):
         """Make the weights equal."""
         self.variance += self.reweighing_variance
         ancestors = resample(self.weights.astype(np.float64), generator)
-        self._install(self.points[ancestors], self.latent[:, ancestors], self.log_targets()[ancestors], None)
+        table, latent = self.table.take(ancestors, axis=1), self.latent.take(ancestors, axis=1)
+        self._install(self.points[ancestors], table, latent, self.log_targets()[ancestors], None)
 
-    def replace(self, chosen: Flags, points: Floats, latent: Singles, log_targets: Floats) -> None:
-        """Put other particles in the chosen places. The weights stay."""
+    def replace(self, chosen: Flags, proposals: DeferredProposals, log_targets: Floats) -> None:
+        """Put proposals in the chosen places. The weights stay."""
         self._install(
-            np.where(chosen[:, None], points, self.points),
-            np.where(chosen, latent, self.latent),
+            np.where(chosen[:, None], proposals.points, self.points),
+            np.where(chosen, proposals.table, self.table),
+            np.where(chosen, proposals.latent, self.latent),
             np.where(chosen, log_targets, self.log_targets()),
             self.weights,
         )
@@ -139,33 +127,24 @@ class Particles(Stateful):
         self.variance *= 1 - share
         return float(change)
 
-    def _install(self, points: Floats, latent: Singles, log_targets: Floats, weights: Singles | None) -> None:
+    def _install(
+        self, points: Floats, table: Singles, latent: Singles, log_targets: Floats, weights: Singles | None
+    ) -> None:
         if weights is None:
             weights = np.full(len(points), 1 / len(points), dtype=np.float32)
             self._sums["ess"] = 1.0
-        self.points, self.latent, self.weights = points, np.ascontiguousarray(latent), weights
+        self.points, self.table, self.latent, self.weights = points, table, latent, weights
+        self._originals = _originals(self.points)
         # Copies of a particle err together, so the cloud is worth only this many.
-        self.distinct = max(effective_size(np.unique(points[:, 0], return_counts=True)[1].astype(float)), 1.0)
-        self.table = self._likelihood.table(self._likelihood.space.natural(points))
+        copies = np.bincount(self._originals)
+        self.distinct = len(points) ** 2 / float(copies @ copies)
         self.log_bases = log_targets - np.log(np.maximum(weights, 1e-30, dtype=np.float64))
         self.log_evidence += float(self._sums["drift"])
         self._sums["drift"] = 0.0
 
 
-@exact_kernel
-def _moments(values: Floats, weights: Singles) -> tuple[Floats, Floats]:
-    # About the first particle, so that one pass loses no precision.
-    firsts, seconds, total = np.zeros(values.shape[1]), np.zeros(values.shape[1]), 0.0
-    for particle, weight in enumerate(weights):
-        total += weight
-        for column in range(len(firsts)):
-            offset = values[particle, column] - values[0, column]
-            firsts[column] += weight * offset
-            seconds[column] += weight * offset * offset
-    for column in range(len(firsts)):
-        shift = firsts[column] / total
-        firsts[column], seconds[column] = (
-            values[0, column] + shift,
-            np.sqrt(max(seconds[column] / total - shift**2, 0)),
-        )
-    return firsts, seconds
+def _originals(points: Floats) -> Integers:
+    """Return for each particle the first of its copies, which may be itself."""
+    first_coordinates = points[:, 0]
+    order = first_coordinates.argsort(kind="stable")
+    return order[first_coordinates[order].searchsorted(first_coordinates)]

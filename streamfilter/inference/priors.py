@@ -8,8 +8,9 @@ them, which straightens a ridge of the posterior that a Gaussian could not follo
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from itertools import groupby
 from types import ModuleType
 from typing import NamedTuple, TypeVar
 
@@ -79,15 +80,24 @@ class _CoordinatePrior(NamedTuple):
     table: tuple[Floats, Floats] | None = None  # the distribution function; None if the prior is Gaussian
 
 
-def _constrain(z: Floats, lower: float, upper: float) -> tuple[Floats, Floats]:
-    """Return the parameter and the log of its derivative."""
+def _within_reach(z: Floats) -> Floats:
+    return np.minimum(np.maximum(z, -REACH), REACH)
+
+
+def _constrain(z: Floats, lower: float, upper: float) -> Floats:
+    """Return the parameter."""
     if lower == -math.inf:
-        return z, np.zeros_like(z)
-    z = z.clip(-REACH, REACH)
-    if upper == math.inf:
-        return lower + np.exp(z), z
-    width = upper - lower
-    return lower + width / (1 + np.exp(-z)), math.log(width) - np.logaddexp(0, z) - np.logaddexp(0, -z)
+        return z
+    z = _within_reach(z)
+    return lower + (np.exp(z) if upper == math.inf else (upper - lower) / (1 + np.exp(-z)))
+
+
+def _log_slope(z: Floats, lower: float, upper: float) -> Floats:
+    """Return the log of the parameter's derivative."""
+    if lower == -math.inf:
+        return np.zeros_like(z)
+    z = _within_reach(z)
+    return z if upper == math.inf else math.log(upper - lower) - np.logaddexp(0, z) - np.logaddexp(0, -z)
 
 
 def add_log_shape(total: Value, family: str, a: float, b: float, x: Value, maths: ModuleType) -> Value:
@@ -110,13 +120,14 @@ def add_log_shape(total: Value, family: str, a: float, b: float, x: Value, maths
 
 def _log_kernel(prior: Prior, lower: float, upper: float, z: Floats) -> Floats:
     """Return the log density of a coordinate, up to a constant."""
-    x, log_slope = _constrain(z, lower, upper)
     a, b = prior.numbers
     if prior.beta:
         # From z, since x rounds to the ends of its range long before z reaches its own.
         shape = -a * np.logaddexp(0, -z) - b * np.logaddexp(0, z)
     else:
-        shape = add_log_shape(log_slope, prior.family, a, b, x, np)
+        shape = add_log_shape(
+            _log_slope(z, lower, upper), prior.family, a, b, _constrain(z, lower, upper), np
+        )
     return np.where(np.abs(z) <= REACH, shape, -np.inf)
 
 
@@ -145,7 +156,17 @@ def _marginal(prior: Prior, lower: float, upper: float) -> _CoordinatePrior:
 
 
 def _total(log_gaps: Floats) -> Floats:
-    return np.exp(log_gaps.clip(-REACH, REACH)).sum(axis=1)  # type: ignore[no-any-return]
+    return np.exp(_within_reach(log_gaps)).sum(axis=1)  # type: ignore[no-any-return]
+
+
+def _neighbours_in_one_range(marginals: Sequence[_CoordinatePrior]) -> Iterator[tuple[slice, float, float]]:
+    """Yield the bounded coordinates in as few slices as can be, each with its bounds."""
+    start = 0
+    for (lower, upper), alike in groupby((each.lower, each.upper) for each in marginals):
+        stop = start + len(list(alike))
+        if lower > -math.inf:
+            yield slice(start, stop), lower, upper
+        start = stop
 
 
 class Space:
@@ -174,6 +195,7 @@ class Space:
         self._ceiling = uniform[1] if uniform else None
         self._marginals = [self._marginal_of(each) for each in parameters]
         self._bounded = [index for index, each in enumerate(self._marginals) if each.lower > -math.inf]
+        self._ranges = list(_neighbours_in_one_range(self._marginals))
         self._tabled = [index for index, each in enumerate(self._marginals) if each.table]
         self._gaussian = np.array([each.table is None for each in self._marginals])
         if self._ceiling:
@@ -214,7 +236,7 @@ class Space:
         """Return a copy with the relative parameters in their own units."""
         points = points.copy()
         if self._relative:
-            points[:, self._relative] *= np.exp(self._log_scale(points))[:, None]
+            points[:, self._relative] *= _total(points[:, self._unit_gaps])[:, None]
             points[:, self._relative[0]] += _total(points[:, self._origin_gaps])
         return points
 
@@ -239,12 +261,11 @@ class Space:
 
     def natural(self, points: Floats) -> Floats:
         """Return the parameters in their own units."""
-        points = values = self._absolute(points)
-        for index in self._bounded:
-            marginal = self._marginals[index]
-            values[:, index] = _constrain(points[:, index], marginal.lower, marginal.upper)[0]
-        if self._ordered:
-            values[:, self._ordered] = np.cumsum(values[:, self._ordered], axis=1)
+        values = self._absolute(points)
+        for columns, lower, upper in self._ranges:
+            values[:, columns] = _constrain(values[:, columns], lower, upper)
+        for index in self._ordered[1:]:
+            values[:, index] += values[:, index - 1]
         return values
 
     def unconstrained(self, values: Floats) -> Floats:
@@ -263,7 +284,7 @@ class Space:
         slopes = np.zeros_like(points)
         for index in self._bounded:
             marginal = self._marginals[index]
-            slopes[:, index] = _constrain(points[:, index], marginal.lower, marginal.upper)[1]
+            slopes[:, index] = _log_slope(points[:, index], marginal.lower, marginal.upper)
         if self._relative:
             slopes[:, self._relative] += self._log_scale(points)[:, None]
         return slopes

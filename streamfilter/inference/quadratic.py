@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamfilter.inference.gaussian import Gaussian
-from streamfilter.numerics.compile import Floats
+from streamfilter.numerics.compile import Floats, Integers
 
 _STEP = 0.4  # of a finite difference, in sds: far above the noise of float32, and well within the peak
 _CLIFF = 1e3  # what a step out of a prior's range costs
@@ -61,21 +61,27 @@ def unstandardised(quadratics: Floats, around: Gaussian) -> Floats:
 
 def values_at(quadratic: Floats, points: Floats) -> Floats:
     """Return one quadratic's values at (points, coordinates)."""
-    extended = np.column_stack([np.ones(len(points)), points])
-    values: Floats = (extended @ quadratic * extended).sum(axis=1)
+    values: Floats = quadratic[0, 0] + ((2 * quadratic[0, 1:] + points @ quadratic[1:, 1:]) * points).sum(
+        axis=1
+    )
     return values
 
 
 def log_density_of(gaussian: Gaussian, log_mass: float = 0.0) -> Floats:
     """Return the quadratic whose exponential is this Gaussian times exp(log_mass)."""
-    size, height = len(gaussian.mean), gaussian.log_density(gaussian.mean[None])[0] + log_mass
+    size, height = len(gaussian.mean), gaussian.log_peak_density + log_mass
     return unstandardised(assemble(height, np.zeros(size), -np.eye(size)), gaussian)
+
+
+@cache
+def _pairs(size: int) -> tuple[Integers, ...]:
+    return np.triu_indices(size, 1)
 
 
 @cache
 def stencil(size: int) -> Floats:
     """Return the fewest standard points that fix a quadratic: zero, a step each way, then pairs of steps."""
-    steps, (first, second) = _STEP * np.eye(size), np.triu_indices(size, 1)
+    steps, (first, second) = _STEP * np.eye(size), _pairs(size)
     return np.vstack([np.zeros(size), steps, -steps, steps[first] + steps[second]])
 
 
@@ -84,7 +90,7 @@ def through_stencil(heights: Floats, around: Gaussian) -> Floats:
     size, centre = len(around.mean), heights[..., :1]
     rises = heights[..., 1:] - centre
     forwards, backwards, pairs = rises[..., :size], rises[..., size : 2 * size], rises[..., 2 * size :]
-    first, second = np.triu_indices(size, 1)
+    first, second = _pairs(size)
     hessians = np.zeros((*heights.shape[:-1], size, size))
     hessians[..., first, second] = hessians[..., second, first] = (
         pairs - forwards[..., first] - forwards[..., second]
@@ -104,20 +110,31 @@ def expand(log_density: Callable[[Floats], Floats], around: Gaussian) -> Floats:
 def peak_of(quadratic: Floats, around: Gaussian) -> Peak:
     """Return the top of a quadratic that was expanded about `around`. It is made to bend down everywhere."""
     standard = standardised(quadratic, around)
-    curvatures, turn = np.linalg.eigh(-2 * standard[1:, 1:])
-    trusted = _TRUSTED_CURVATURES[0] < curvatures[0] and curvatures[-1] < _TRUSTED_CURVATURES[1]
-    roots = np.sqrt(np.maximum(np.abs(curvatures), _LEAST_CURVATURE))
-    step = 2 * standard[0, 1:] @ turn / roots  # in sds of the peak, along its axes
-    # A QR factorisation keeps the digits that forming the precision would lose.
-    upper = np.linalg.qr((around.root @ (turn * roots)).T).R
-    # In the order of a restored array, since a product's last digits depend on that.
-    root = np.ascontiguousarray(upper.T * np.sign(upper.diagonal()))
-    gaussian = Gaussian(around.from_standard(turn @ (step / roots)), root)
-    height = standard[0, 0] + step @ step / 2
-    log_mass = height - gaussian.log_density(gaussian.mean[None])[0]
-    if not math.isfinite(log_mass):
+    curvature, slope = -2 * standard[1:, 1:], 2 * standard[0, 1:]
+    if not np.isfinite(standard).all():
         raise np.linalg.LinAlgError("the quadratic is not finite")
-    return Peak(gaussian, float(log_mass), math.sqrt(step @ step), bool(trusted))
+    trusted = _is_trusted(curvature)
+    if not trusted:
+        spectrum, turn = np.linalg.eigh(curvature)
+        # A cliff may be steeper than the least by more than a double's digits.
+        least = max(_LEAST_CURVATURE, 1e-12 * np.abs(spectrum).max())
+        curvature = turn * np.maximum(np.abs(spectrum), least) @ turn.T
+    # Factorised in standard units, which keeps the digits that forming the precision would lose.
+    root, shift = np.linalg.cholesky(curvature), np.linalg.solve(curvature, slope).astype(float)
+    gaussian, step = Gaussian(around.from_standard(shift), around.root @ root), shift @ root
+    log_mass = standard[0, 0] + step @ step / 2 - gaussian.log_peak_density
+    return Peak(gaussian, float(log_mass), math.sqrt(step @ step), trusted)
+
+
+def _is_trusted(curvature: Floats) -> bool:
+    """Whether every eigenvalue is in the trusted range. Two factorisations tell, faster than finding them."""
+    least, most = _TRUSTED_CURVATURES
+    identity = np.eye(len(curvature))
+    try:
+        np.linalg.cholesky(np.array([curvature - least * identity, most * identity - curvature]))
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def climb(expand_about: Callable[[Gaussian], Floats], start: Gaussian, tolerance: float) -> Peak:
@@ -139,4 +156,4 @@ def climb(expand_about: Callable[[Gaussian], Floats], start: Gaussian, tolerance
     if peak.distance < tolerance:
         return peak
     stuck = Gaussian(best.mean, peak.gaussian.root)
-    return Peak(stuck, float(height - stuck.log_density(stuck.mean[None])[0]), peak.distance, False)
+    return Peak(stuck, float(height - stuck.log_peak_density), peak.distance, False)

@@ -42,7 +42,7 @@ def survey(likelihood: Likelihood, blocks: Blocks, around: Gaussian, probes: Flo
     size = len(around.mean)
     design = np.zeros((1, size)) if likelihood.has_derivatives else stencil(size)
     standard = design if probes is None else np.vstack([design, probes])
-    padded = np.resize(standard, (len(standard) + -len(standard) % _LANES, size))
+    padded = standard[np.arange(len(standard) + -len(standard) % _LANES) % len(standard)]
     values = likelihood.space.natural(around.from_standard(padded))
     by_block = likelihood.by_block(values, blocks.rows, blocks.ends, blocks.skip)
     heights, at_probes = blocks.weights @ by_block, slice(len(design), len(standard))
@@ -50,8 +50,9 @@ def survey(likelihood: Likelihood, blocks: Blocks, around: Gaussian, probes: Flo
         quadratics = _by_scoring(likelihood, blocks, around.mean, heights[:, 0])
     else:
         quadratics = through_stencil(heights[:, : len(design)], around)
-    forwards, backwards = np.split(by_block[:, at_probes] - by_block[:, :1], 2, axis=1)
-    return Survey(quadratics, heights[0, at_probes], forwards + backwards)
+    rises = by_block[:, at_probes] - by_block[:, :1]
+    half = rises.shape[1] // 2
+    return Survey(quadratics, heights[0, at_probes], rises[:, :half] + rises[:, half:])
 
 
 def probe_count(likelihood: Likelihood) -> int:
@@ -64,7 +65,12 @@ def _by_scoring(likelihood: Likelihood, blocks: Blocks, point: Floats, heights: 
     space = likelihood.space
     residuals, slopes = likelihood.scores(space.natural(point[None])[0], blocks.rows, blocks.skip)
     by_row = np.repeat(blocks.weights, np.diff([0, *blocks.ends]), axis=1)
-    informations = np.array([(slopes.T * weights) @ slopes for weights in by_row])
-    in_own_units = assemble(heights, (by_row * np.nan_to_num(residuals)) @ slopes, -informations)
+    informations = np.zeros((len(by_row), len(point), len(point)))
+    for information, weights in zip(informations, by_row, strict=True):
+        if weights.any():  # a replicate has none until the archive is thinned
+            information[:] = (slopes.T * weights) @ slopes
+    in_own_units = assemble(
+        heights, (by_row * np.where(np.isfinite(residuals), residuals, 0.0)) @ slopes, -informations
+    )
     stretch = np.exp(space.log_slopes(point[None])[0])
     return substitute(in_own_units, -point * stretch, np.diag(stretch))

@@ -61,7 +61,12 @@ def clip(x: Single, limit: Single) -> Single:
 @inline
 def exp(x: Single) -> Single:
     """exp(x), saturating near 1e±30 so that no later product is subnormal and slow."""
-    power = clip(x * f32(1.4426950408889634), f32(100.0))
+    return exp2(clip(x * f32(1.4426950408889634), f32(100.0)))
+
+
+@inline
+def exp2(power: Single) -> Single:
+    """2 to a power within ±126."""
     whole = np.rint(power)
     rest = power - whole
     return from_bits(i32(bits_of(ONE + rest * polynomial(rest, _EXP2)) + (i32(whole) << 23)))

@@ -143,7 +143,7 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
             return super().compile(signature) if ours else None
 
     def _compilation_chain_init_hook(self) -> None:
-        """Numba's imports all that compiling needs, which takes longer than loading every kernel."""
+        """Numba's searches every package for extensions. Loading needs none, and compiling searches anyway."""
 
     @cached_property
     def _numba_type_(self) -> Any:

@@ -30,12 +30,13 @@ from streamfilter.inference.likelihood import (
 )
 from streamfilter.inference.priors import Space
 from streamfilter.models.probit.static import all_cutpoints
-from streamfilter.numerics.compile import Floats, Singles, kernel, subroutine
+from streamfilter.numerics.compile import Floats, Singles, inline, kernel, subroutine
 from streamfilter.numerics.elementary import (
     HALF,
     ONE,
     TINY,
     ZERO,
+    Single,
     at_least,
     at_most,
     clip,
@@ -48,7 +49,7 @@ from streamfilter.numerics.elementary import (
 
 MU = -0.6  # fixed, as in the paper: it sets the scale of the cutpoints
 FORECAST_PARTICLES = 32  # a forecast has so many terms that it averages over part of the cloud
-_FORECAST_NODES = np.array([[-(3**0.5), 1 / 6], [0.0, 2 / 3], [3**0.5, 1 / 6]], dtype=np.float32)
+_OUTER_NODE = f32(3**0.5)  # of the three over g in a forecast, whose weights are 1, 4 and 1 sixths
 _LARGEST_LOG = f32(30.0)
 
 # The table's rows after the coefficients. The first and the last of the cutpoints are infinite.
@@ -131,6 +132,11 @@ def _step(cloud: Cloud, row: Singles, key: int) -> None:
     loops.assign(work[_CENTRE], latent[_EFFECT])
 
 
+@inline
+def _cdf(x: Single, freedom: Single, heavy: bool) -> Single:
+    return normal_cdf(student_to_normal(x, freedom) if heavy else x)
+
+
 @subroutine
 def _predict(cloud: Cloud, weights: Singles, ahead: Singles, out: Floats) -> None:
     """Write P(y* < cutpoint) by scenario and cutpoint, then the mean and sd of exp(h − μ)."""
@@ -141,22 +147,24 @@ def _predict(cloud: Cloud, weights: Singles, ahead: Singles, out: Floats) -> Non
         dynamics[_FREEDOM],
         dynamics[_CUTPOINTS + 1 : -1],
     )
-    cuts, shares, deviates = len(finite_cuts), work[_FIRST, :lanes], work[_LOWER, :lanes]
-    total = ZERO
+    cuts, shares, means = len(finite_cuts), work[_FIRST, :lanes], work[_REGRESSION]
+    at_low, at_middle, at_high = work[_LOWER, :lanes], work[_SCALE, :lanes], work[_UPPER, :lanes]
+    total, heavy = ZERO, freedom[0] > 0
     for lane in range(lanes):
         shares[lane] = weights[lane] + f32(1e-9)
         total += shares[lane]
     for scenario in range(len(ahead)):
         _look_ahead(cloud, ahead[scenario], lanes)
-        for node in range(len(_FORECAST_NODES)):
-            _scale_at(_FORECAST_NODES[node, 0], persistence, latent, work, work[_SCALE, :lanes])
-            for cut in range(cuts):
-                _standardise(finite_cuts[cut], freedom, work, deviates)
-                below = ZERO
-                for lane in range(lanes):
-                    below += shares[lane] * normal_cdf(deviates[lane])
-                earlier = out[scenario * cuts + cut] if node else 0.0
-                out[scenario * cuts + cut] = earlier + _FORECAST_NODES[node, 1] * below / total
+        _scale_at(-_OUTER_NODE, persistence, latent, work, at_low)
+        _scale_at(ZERO, persistence, latent, work, at_middle)
+        _scale_at(_OUTER_NODE, persistence, latent, work, at_high)
+        for cut in range(cuts):
+            cutpoints, below = finite_cuts[cut], ZERO
+            for lane in range(lanes):
+                gap, nu = cutpoints[lane] - means[lane], freedom[lane]
+                outer = _cdf(gap * at_low[lane], nu, heavy) + _cdf(gap * at_high[lane], nu, heavy)
+                below += shares[lane] * (outer + f32(4) * _cdf(gap * at_middle[lane], nu, heavy))
+            out[scenario * cuts + cut] = below / (6 * total)
     _normalised_volatility(latent, work[_FIRST], work[_SECOND])
     loops.weighted_moments(weights, work[_FIRST], work[_SECOND], out[len(out) - 2 :])
 

@@ -25,16 +25,17 @@ from streamfilter.models.probit.static import (
     observed_interval,
     predict,
 )
-from streamfilter.numerics.compile import Singles, kernel, subroutine
+from streamfilter.numerics.compile import Singles, inline, kernel, subroutine
 from streamfilter.numerics.elementary import (
     HALF,
     ONE,
     TINY,
     ZERO,
+    Single,
     at_least,
     at_most,
     clip,
-    exp,
+    exp2,
     f32,
     normal_interval,
 )
@@ -46,7 +47,9 @@ _START_PLACES, _START_WEIGHTS = (
 )
 _START_WEIGHTS /= _START_WEIGHTS.sum()
 _REACH = f32(4.5)  # sds
-_TOTAL, _NEW_NODES, _NEW_MASSES = OWN_WORK, OWN_WORK + 1, OWN_WORK + 1 + NODES
+_BINARY_UNIT = f32((2 * np.log(2)) ** -0.5)
+_TOTAL, _SCALED = OWN_WORK, OWN_WORK + 1
+_NEW_NODES, _NEW_MASSES, _CARRIED, _WORK_ROWS = range(_SCALED + 1, _SCALED + 2 + 3 * NODES, NODES)
 
 
 @subroutine
@@ -85,24 +88,34 @@ def _narrow(latent: Singles, persistence: Singles, lowers: Singles, uppers: Sing
         )
 
 
+@inline
+def _bell(noise: Single) -> Single:
+    return exp2(-at_most(noise * noise, f32(72)))
+
+
 @subroutine
 def _place_nodes(latent: Singles, persistence: Singles, work: Singles) -> None:
     lowers, uppers, totals = work[LOWER], work[UPPER], work[_TOTAL]
     fill(0.0, totals)
+    # Most of the time goes to the innermost loop. In these units its normal density is 2 ^ −noise².
+    for old in range(NODES):
+        carried, nodes = work[_CARRIED + old], latent[old]
+        for lane in range(len(carried)):
+            carried[lane] = _BINARY_UNIT * persistence[lane] * nodes[lane]
     for node in range(NODES):
-        places, masses, share = (
-            work[_NEW_NODES + node],
-            work[_NEW_MASSES + node],
-            HALF * (ONE + _PLACES[node]),
-        )
+        places, masses, scaled = work[_NEW_NODES + node], work[_NEW_MASSES + node], work[_SCALED]
+        share, weight = HALF * (ONE + _PLACES[node]), _WEIGHTS[node]
         for lane in range(len(places)):
-            places[lane], masses[lane] = lowers[lane] + share * (uppers[lane] - lowers[lane]), TINY
-        for old in range(NODES):
+            places[lane] = lowers[lane] + share * (uppers[lane] - lowers[lane])
+            scaled[lane], masses[lane] = _BINARY_UNIT * places[lane], ZERO
+        for old in range(0, NODES, 2):
+            carried, next_carried = work[_CARRIED + old], work[_CARRIED + old + 1]
+            chances, next_chances = latent[NODES + old], latent[NODES + old + 1]
             for lane in range(len(places)):
-                noise = places[lane] - persistence[lane] * latent[old, lane]
-                density = _WEIGHTS[node] * exp(-at_most(HALF * noise * noise, f32(50)))
-                masses[lane] += latent[NODES + old, lane] * density
+                first, second = _bell(scaled[lane] - carried[lane]), _bell(scaled[lane] - next_carried[lane])
+                masses[lane] += chances[lane] * first + next_chances[lane] * second
         for lane in range(len(places)):
+            masses[lane] = TINY + weight * masses[lane]
             totals[lane] += masses[lane]
 
 
@@ -150,6 +163,6 @@ class QuadratureLikelihood(ProbitLikelihood):
 
     burn_in = 32
     latent_rows = 2 * NODES + 2
-    work_rows = _NEW_MASSES + NODES
+    work_rows = _WORK_ROWS
     sweep_kernel = staticmethod(_sweep)
     follow_kernel = staticmethod(_follow)

@@ -47,6 +47,7 @@ def _anchor(saved: State) -> State:
     return {
         "archive": {
             "packed": np.zeros(0, dtype=np.uint8),
+            "parcel_ends": np.zeros(0, dtype=np.int64),
             "lengths": np.zeros(0, dtype=np.int64),
             "weights": np.zeros((1 + replicates, 0)),
             "remainders": np.zeros((1 + replicates, side, side)),
