@@ -41,7 +41,7 @@ build/numpyro/bin/python:
 	$@ -m pip install --quiet numpyro==0.22.0
 
 # Most of these read real trades from the folder in STREAMFILTER_SAMPLE_DATA.
-BENCHMARKS ?= speed kernels fm steadiness forecasts value replay_loop convert samplers cluster
+BENCHMARKS ?= live first_run speed kernels fm steadiness forecasts value replay_loop convert samplers cluster
 bench: $(VENV)/.has-bench build/particles/bin/python build/numpyro/bin/python
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done
 

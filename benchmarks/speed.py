@@ -16,24 +16,14 @@ from river.linear_model import LogisticRegression
 from scipy.signal import lfilter
 
 from benchmarks.common import run_particles, sample_ticks
+from benchmarks.regression import SETTINGS, TRADES, peer_seconds, regression_ticks
 from replay.cli import main as replay
-from streamfilter import Engine, load_settings, simulate
-from streamfilter.engine.symbol import make_tape
+from streamfilter import Engine, load_settings
 from streamfilter.engine.warmup import warm_up
-from streamfilter.inference.likelihood import LEADING, RESPONSE
 from streamfilter.ticks import TickBatch
 from tests.support.tables import print_table
 
-TRADES, BATCH, REPEATS = 100_000, 4096, 3
-REGRESSION = """
-bins = [1]
-memory = inf
-tick_size = 0.01
-[models.logit]
-kind = "ad"
-activity = {particles = 1000, covariates = ["log_duration[1]", "relative_size[1]"]}
-direction = {particles = 16, covariates = []}
-"""
+BATCH, REPEATS = 4096, 3
 Row = tuple[str, str, str, str]
 
 
@@ -54,20 +44,14 @@ def compared(work: str, ours: float, peers: float) -> Row:
 
 def regression(folder: Path) -> tuple[float, dict[str, float]]:
     """Return the seconds a trade of `replay`, and of the peer by its number of Metropolis steps."""
-    (folder / "logit.toml").write_text(REGRESSION)
-    settings = load_settings(folder / "logit.toml")
-    ticks = simulate(settings, "logit", TRADES, parameters={"activity.relative_size[1]": 0.3}).ticks
+    (folder / "logit.toml").write_text(SETTINGS)
+    ticks = regression_ticks()
     pl.DataFrame(ticks | {"symbol": "SIM"}).write_csv(folder / "ticks.csv")
     with contextlib.redirect_stdout(io.StringIO()):
         ours = cpu_seconds(
             lambda: replay([f"{folder}/ticks.csv", f"--config={folder}/logit.toml", "--quiet"])
         )
-
-    batch, plan = TickBatch.from_columns(ticks), settings.models["logit"].plans((1,))[0]
-    rows = plan.rows(plan.design(), make_tape(settings).read(batch.marks, batch.values).runs[0])[1:]
-    signed = np.column_stack([np.ones(len(rows)), rows[:, LEADING:]]) * (2 * rows[:, [RESPONSE]] - 1)
-    peers = {steps: run_particles("ibis", rows=signed, steps=steps)["seconds"] / TRADES for steps in (9, 3)}
-    return ours / TRADES, peers
+    return ours / TRADES, {steps: peer_seconds(ticks, steps) for steps in (9, 3)}
 
 
 def particle_filter() -> Iterator[Row]:
@@ -127,10 +111,8 @@ def rows() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         ours, peers = regression(Path(folder))
     boeing = sample_ticks("clean/ba-2008.csv.gz")
-    default = preset("default", boeing)
     for steps, peer in peers.items():
         yield compared(f"Logistic regression through `replay`; peer moves {steps} steps", ours, peer)
-        yield compared(f"All default models on ba-2008; that regression, {steps} steps", default, peer)
     yield compared("The `fast` preset on ba-2008; River", preset("fast", boeing), river())
     yield from particle_filter()
 

@@ -75,6 +75,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     finally:
         signal.signal(signal.SIGTERM, previous)
         gc.set_threshold(*thresholds)
+        if arguments is None:
+            gc.freeze()  # the process is about to end, and need not search its objects for garbage first
 
 
 def _refuse_unknown_flags(tokens: list[str]) -> None:

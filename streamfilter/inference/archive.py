@@ -74,7 +74,8 @@ class Archive(Stateful):
     def load(self, state: State) -> None:
         super().load(state)
         try:
-            sound = (self.lengths > 0).all() and self._unpack().shape[1] == self.count
+            whole = self.parcel_ends.max(initial=0) == len(self.packed)
+            sound = whole and (self.lengths > 0).all() and self._unpack().shape[1] == self.count
         except (cramjam.DecompressionError, ValueError):
             sound = False
         if not sound:

@@ -70,7 +70,7 @@ def values_at(quadratic: Floats, points: Floats) -> Floats:
 def log_density_of(gaussian: Gaussian, log_mass: float = 0.0) -> Floats:
     """Return the quadratic whose exponential is this Gaussian times exp(log_mass)."""
     size, height = len(gaussian.mean), gaussian.log_peak_density + log_mass
-    return unstandardised(assemble(height, np.zeros(size), -np.eye(size)), gaussian)
+    return unstandardised(assemble(np.array(height), np.zeros(size), -np.eye(size)), gaussian)
 
 
 @cache

@@ -64,6 +64,14 @@ class _MachineCode(codegen.JITCodeLibrary):  # type: ignore[misc]
         passes.add_refprune_pass()
         passes.run(self._final_module, builder)
 
+    def _get_module_for_linking(self) -> Any:
+        """Nothing links to it, so the cache need keep, and each start read, only the names of its entries."""
+        names = ir.Module()
+        for function in self._final_module.functions:
+            if function.linkage == binding.Linkage.external and not function.is_declaration:
+                ir.GlobalVariable(names, _WORD, function.name).initializer = _WORD(0)
+        return binding.parse_assembly(str(names))
+
 
 def _add_packed_entry(kernel: Any) -> None:
     """Define a function that calls the kernel with arguments from an array of words, as `program` needs."""
@@ -143,7 +151,7 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
             return super().compile(signature) if ours else None
 
     def _compilation_chain_init_hook(self) -> None:
-        """Numba's searches every package for extensions. Loading needs none, and compiling searches anyway."""
+        """Numba's searches for extensions. Loading needs none, and compiling searches anyway."""
 
     @cached_property
     def _numba_type_(self) -> Any:
