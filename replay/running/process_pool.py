@@ -10,10 +10,13 @@ import gc
 import multiprocessing
 import os
 import signal
+import sys
 import threading
+import traceback
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ProcessPoolExecutor
-from contextlib import ExitStack, closing, contextmanager
+from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
+from contextlib import ExitStack, closing, contextmanager, suppress
+from multiprocessing.connection import Connection
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
 import numpy as np
@@ -62,37 +65,61 @@ class _InThisProcess:
 
 
 class _InOwnProcess:
-    def __init__(self, *setup: Any) -> None:
+    """A `ProcessPoolExecutor` would wait for ever for the rest of an answer from a process that has died."""
+
+    def __init__(self, settings: Settings, wanted: Wanted) -> None:
         # A fork would copy Polars' thread pool without its threads.
-        self._executor = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start_runner, setup)
-        self._executor.submit(int)  # The process starts with its first task.
+        context = multiprocessing.get_context("spawn")
+        self._pipe, its_end = context.Pipe()
+        with its_end:
+            self._process = context.Process(target=_serve, args=(its_end, settings, wanted))
+            self._process.start()
+        self._sender, self._receiver = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
 
     def ask(self, method: Callable[..., Value], *args: Any, **kwargs: Any) -> Future[Value]:
-        return self._executor.submit(_call_runner, method, *args, **kwargs)
+        sent = self._sender.submit(self._pipe.send, (method, args, kwargs))
+        return self._receiver.submit(self._receive, sent)
+
+    def _receive(self, sent: Future[None]) -> Any:
+        try:
+            sent.result()
+            answer, failure = self._pipe.recv()
+        except (EOFError, OSError):
+            raise BrokenExecutor from None
+        if failure:
+            raise failure
+        return answer
 
     def close(self) -> None:
-        self._executor.shutdown(cancel_futures=True)
+        self._process.kill()  # it may be deep in a batch or a compile that nobody wants any more
+        self._process.join()
+        for threads in (self._sender, self._receiver):
+            threads.shutdown()
+        self._pipe.close()
 
 
-_runners: list[Runner] = []  # in a runner's process, its one runner
-
-
-def _start_runner(settings: Settings, wanted: Wanted) -> None:
+def _serve(pipe: Connection, settings: Settings, wanted: Wanted) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent decides what Ctrl-C means.
     gc.set_threshold(ALLOCATIONS_PER_COLLECTION)
     threading.Thread(target=_die_with_parent, daemon=True).start()
     warm_up(settings, helpers=False)  # while the parent reads
-    _runners.append(Runner(settings, wanted))
+    runner = Runner(settings, wanted)
+    with suppress(EOFError, ConnectionError):
+        while True:
+            method, args, kwargs = pipe.recv()
+            try:
+                reply = method(runner, *args, **kwargs), None
+            except Exception as failure:
+                failure.add_note(traceback.format_exc())
+                reply = None, failure  # type: ignore[assignment]
+            sys.stdout.flush()  # whatever a plug-in has printed, since this process ends by being killed
+            pipe.send(reply)
 
 
 def _die_with_parent() -> None:
     if parent := multiprocessing.parent_process():
         parent.join()
         os._exit(1)
-
-
-def _call_runner(method: Callable[..., Value], *args: Any, **kwargs: Any) -> Value:
-    return method(_runners[0], *args, **kwargs)
 
 
 class ProcessPool:
@@ -134,15 +161,7 @@ def open_pool(settings: Settings, wanted: Wanted, jobs: int) -> Iterator[Process
         yield ProcessPool([_InThisProcess(Runner(settings, wanted))])
         return
     processes = min(jobs, max(2, os.cpu_count() or jobs))
-    others = set(multiprocessing.active_children())
     with ExitStack() as stack:
-        try:
-            handles = [
-                stack.enter_context(closing(_InOwnProcess(settings, wanted))) for _ in range(processes)
-            ]
-            yield ProcessPool(list(handles))
-        except BaseException:
-            # A runner may be deep in a batch or a compile that nobody wants any more.
-            for process in set(multiprocessing.active_children()) - others:
-                process.kill()
-            raise
+        yield ProcessPool(
+            [stack.enter_context(closing(_InOwnProcess(settings, wanted))) for _ in range(processes)]
+        )
