@@ -128,6 +128,6 @@ async def _send(cluster: Cluster, bursts: Iterable[Burst]) -> int:
             await asyncio.sleep(due - (time.monotonic() - began))
             records = [(key, value, None) for key, values in messages.items() for value in values]
             async with cluster.deadline():
-                await delivered(await send_keyed(producer, topic, records))
+                await delivered(await send_keyed(producer, topic, messages.keys(), records))
             sent += sum(map(len, messages.values()))
     return sent

@@ -12,9 +12,10 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import NamedTuple
 
-from aiokafka import AIOKafkaProducer
-
-from streamfilter.service.kafka.sending import Receipt, Record, delivered
+from streamfilter.service.kafka.reader import Reader
+from streamfilter.service.kafka.records import Fetched
+from streamfilter.service.kafka.sending import Receipt, Record
+from streamfilter.service.link import Link
 from streamfilter.service.operations.metrics import PartitionStatus
 from streamfilter.service.recovery.checkpoint import Checkpoint, Mark, Version
 from streamfilter.service.recovery.offsets import Note
@@ -24,7 +25,7 @@ from streamfilter.service.restore import LossError
 from streamfilter.service.shard import Answers, Shard
 from streamfilter.service.writer import Writer
 
-COMMIT_SECONDS = 0.5  # between the transactions of at_least_once
+COMMIT_SECONDS = 1.0  # between the transactions of at_least_once
 _BATCHES_AHEAD = 4
 
 
@@ -50,6 +51,11 @@ class ExactlyOnce:
         self.checkpointed_at = time.monotonic()
 
     @property
+    def worn_out(self) -> bool:
+        """Whether it is time for new producers."""
+        return self._writer.worn_out
+
+    @property
     def is_committing(self) -> bool:
         """Whether a transaction is under way in the background."""
         return False
@@ -57,6 +63,10 @@ class ExactlyOnce:
     def is_due(self, has_saves: bool) -> bool:
         """Whether it is time for a transaction."""
         return True
+
+    async def poll(self, ticks: Reader, limit: int, seconds: float) -> list[Fetched]:
+        """Return the next records of the input."""
+        return await ticks.poll(limit, seconds)
 
     async def add(self, answers: Answers, before: Mark) -> None:
         """Take the answers that have brought the shard from `before` to its position."""
@@ -113,8 +123,8 @@ class ExactlyOnce:
     async def _write(self, transaction: Transaction) -> None:
         writer, topics, answers = self._writer, self._resources.service.topics, transaction.answers
         async with writer.transaction():
-            for each in answers:
-                await writer.publish(topics.output, each.estimates)
+            for estimates in (estimates for each in answers for estimates in each.estimates):
+                await writer.estimates(estimates)
             await writer.publish(topics.latest, transaction.latest)
             await writer.reject([rejection for each in answers for rejection in each.rejections])
             await writer.claim([claim for each in answers for claim in each.changes.claims])
@@ -141,21 +151,26 @@ class AtLeastOnce(ExactlyOnce):
         shard: Shard,
         writer: Writer,
         status: PartitionStatus,
-        producer: AIOKafkaProducer,
+        link: Link,
     ) -> None:
         super().__init__(resources, shard, writer, status)
-        self._producer, self._service = producer, resources.service
+        self._link, self._service = link, resources.service
         self._lead = _BATCHES_AHEAD * self._service.max_batch
         self._allowed, self._allowed_at = 0, 0.0  # by the last commit, and when that began
         self._sent: list[Receipt] = []
-        self.committing: asyncio.Task[None] | None = None
+        self._ticks: Reader | None = None
+        self._committing: asyncio.Task[None] | None = None
+
+    @property
+    def worn_out(self) -> bool:
+        return self._writer.worn_out or self._link.is_spent
 
     @property
     def is_committing(self) -> bool:
-        if self.committing and self.committing.done():
-            self.committing.result()
-            self.committing = None
-        return self.committing is not None
+        if self._committing and self._committing.done():
+            self._committing.result()
+            self._committing = None
+        return self._committing is not None
 
     def is_due(self, has_saves: bool) -> bool:
         if self.is_committing:
@@ -165,6 +180,10 @@ class AtLeastOnce(ExactlyOnce):
             return True
         return age >= COMMIT_SECONDS and (offset != self._offset or self._shard.publisher.has_latest)
 
+    async def poll(self, ticks: Reader, limit: int, seconds: float) -> list[Fetched]:
+        self._ticks = ticks
+        return await self._link.follower.poll(ticks, limit, seconds)
+
     async def add(self, answers: Answers, before: Mark) -> None:
         if not answers.batch.records:
             return
@@ -173,10 +192,10 @@ class AtLeastOnce(ExactlyOnce):
         if answers.changes.are_any or not self._may_publish():
             self.uncommitted.append(answers.take_changes())
             await self._write(self._gather(before, None))
-        async with self._resources.cluster.deadline():
-            await delivered(self._sent)  # or a batch that has failed could be overtaken
-            self._sent = await self._writer.publish_by(self._producer, answers.estimates)
-        if self._sent:
+        for estimates in answers.estimates:
+            receipts = await self._link.publish(estimates)
+            self._sent += receipts
+        if answers.trades and self._sent:
             self._sent[-1].written.add_done_callback(lambda _: answers.note_published())
         answers.estimates = []
         self.uncommitted.append(answers)
@@ -191,25 +210,31 @@ class AtLeastOnce(ExactlyOnce):
 
     async def begin_commit(self, saves: dict[str, Save] | None) -> None:
         await self.finish_commit()
-        self.committing = asyncio.create_task(self._write(self._gather(self._shard.position, saves)))
+        self._committing = asyncio.create_task(self._write(self._gather(self._shard.position, saves)))
 
     async def finish_commit(self) -> None:
         """Wait for the transaction in the background, if there is one."""
-        if self.committing:
-            await self.committing
-            self.committing = None
+        if self._committing:
+            await self._committing
+            self._committing = None
 
     async def settle(self) -> None:
         self._lead = 0
         await self.commit(None)
 
+    def close(self) -> None:
+        """End the work in the background."""
+        if self._committing:
+            self._committing.cancel()
+        if self._ticks:
+            self._link.follower.forget(self._ticks)
+
     def _ahead(self) -> int:
         return max(self._shard.ahead, self._shard.position.offset + self._lead)
 
     async def _write(self, transaction: Transaction) -> None:
-        began = time.monotonic()
-        async with self._resources.cluster.deadline():
-            await delivered(self._sent)
+        began, sent, self._sent = time.monotonic(), self._sent, []
+        await self._link.confirm(sent)
         await super()._write(transaction)
         self._allowed, self._allowed_at = transaction.note.ahead or 0, began
 
@@ -222,13 +247,12 @@ async def open_delivery(
     if resources.service.delivery == "exactly_once" or resources.is_former(shard):
         yield ExactlyOnce(resources, shard, writer, status)
         return
-    async with resources.cluster.producer(retry_backoff_ms=20) as producer:
-        delivery = AtLeastOnce(resources, shard, writer, status, producer)
+    async with resources.links.shared(writer.batch_bytes(resources.service.output_topic)) as link:
+        delivery = AtLeastOnce(resources, shard, writer, status, link)
         try:
             yield delivery
         except LossError:
             await delivery.finish_commit()  # the writer is about to be asked whether it has been fenced
             raise
         finally:
-            if delivery.committing:
-                delivery.committing.cancel()
+            delivery.close()

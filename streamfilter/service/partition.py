@@ -128,7 +128,7 @@ class Partition:
                 await tenure.repeat_former_answers()
                 return False
             self.status.begin(shard)
-            await tenure.answer_ticks(lambda: self._is_wanted() or writer.worn_out)
+            await tenure.answer_ticks(lambda: self._is_wanted() or delivery.worn_out)
             if not self._is_wanted():
                 await tenure.save_everything()
                 logs.info("saved", "The partition is saved", partition=self._number, offset=self._position())

@@ -12,8 +12,9 @@ from aiokafka import TopicPartition
 from streamfilter.config.service import ServiceSettings
 from streamfilter.engine.results import Result
 from streamfilter.messages import Estimate
-from streamfilter.service.batch import Batch, Rejection
-from streamfilter.service.kafka.sending import Headers, Record
+from streamfilter.service.batch import Batch, Rejection, TradeId
+from streamfilter.service.kafka.records import Fetched
+from streamfilter.service.kafka.sending import Record
 from streamfilter.service.kafka.topic_safety import Topic
 
 ALWAYS = ("v", "symbol", "seq", "ts")
@@ -48,42 +49,61 @@ def estimate_trimmer(service: ServiceSettings) -> Callable[[bytes], bytes] | Non
     return trim
 
 
+class Estimates:
+    """The messages for a batch's ticks. Each becomes a record only as it is sent, which spares the cache."""
+
+    def __init__(self, batch: Batch, messages: list[bytes], partition: int) -> None:
+        self._batch, self._messages, self._partition = batch, messages, ("partition", b"%d" % partition)
+        self.keys = {symbol: symbol.encode() for symbol in batch.symbols}
+
+    def __len__(self) -> int:
+        return len(self._messages)
+
+    def __iter__(self) -> Iterator[Record]:
+        batch = self._batch
+        return self._records(zip(batch.names, self._messages, batch.sources, batch.ids, strict=True))
+
+    def at(self, places: Iterable[int]) -> Iterator[Record]:
+        """Yield the records of some ticks."""
+        batch, messages = self._batch, self._messages
+        return self._records(
+            (batch.names[at], messages[at], batch.sources[at], batch.ids[at]) for at in places
+        )
+
+    def _records(self, rows: Iterable[tuple[str, bytes, Fetched, TradeId]]) -> Iterator[Record]:
+        keys, partition = self.keys, self._partition
+        for symbol, message, source, trade_id in rows:
+            headers = [partition, ("offset", b"%d" % source.offset)]
+            if trade_id is not None:
+                headers.append(("id", _fact(trade_id)))
+            yield keys[symbol], message, headers
+
+
 class Publisher:
     """Makes one partition's estimates into records, and holds back the latest until they are due."""
 
     def __init__(self, service: ServiceSettings, partition: int) -> None:
-        self._service, self._trim = service, estimate_trimmer(service)
-        self._partition = ("partition", b"%d" % partition)
+        self._service, self._trim, self._partition = service, estimate_trimmer(service), partition
         self._latest: dict[str, Record] = {}
         self._latest_sent = -service.latest_interval
 
-    def records(self, result: Result, batch: Batch) -> tuple[list[Record], dict[str, bytes]]:
+    def estimates(self, result: Result, batch: Batch) -> tuple[Estimates, dict[str, bytes]]:
         """Return the estimates for a batch's ticks, and each symbol's last message in full."""
         if result.rejects:
             rejected = {each.position for each in result.rejects}
             batch = batch.where(place not in rejected for place in range(len(batch.ticks)))
-        lines, names = result.json_lines().split(b"\n")[:-1], batch.names
-        last = dict(zip(names, range(len(lines)), strict=True))
-        keys = {symbol: symbol.encode() for symbol in last}
-        values = map(self._trim, lines) if self._trim else lines
-        records: list[Record] = list(zip(map(keys.get, names), values, self._traces(batch), strict=True))
+        lines = result.json_lines().split(b"\n")
+        del lines[-1]
+        last = dict(zip(batch.names, range(len(lines)), strict=True))
+        estimates = Estimates(batch, list(map(self._trim, lines)) if self._trim else lines, self._partition)
         if self._service.publish_latest:
-            self._latest |= {symbol: records[place] for symbol, place in last.items()}
-        return records, {symbol: lines[place] for symbol, place in last.items()}
+            self._latest.update(zip(last, estimates.at(last.values()), strict=True))
+        return estimates, {symbol: lines[place] for symbol, place in last.items()}
 
     def recomputed(self, result: Result, batch: Batch) -> None:
         """Take up the latest estimates that an earlier owner may have been holding back."""
         if self._service.publish_latest and self._service.latest_interval:
-            self.records(result, batch)
-
-    def _traces(self, batch: Batch) -> list[Headers]:
-        partition = self._partition
-        return [
-            [partition, ("offset", b"%d" % source.offset)]
-            if trade_id is None
-            else [partition, ("offset", b"%d" % source.offset), ("id", _fact(trade_id))]
-            for source, trade_id in zip(batch.sources, batch.ids, strict=True)
-        ]
+            self.estimates(result, batch)
 
     @property
     def has_latest(self) -> bool:

@@ -5,14 +5,15 @@ from __future__ import annotations
 import asyncio
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar, TypeVarTuple
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar, TypeVarTuple
 
 from streamfilter.config.settings import Settings
 from streamfilter.service.claims import Claims
 from streamfilter.service.intake import Intake
 from streamfilter.service.kafka.clients import Cluster
 from streamfilter.service.kafka.topic_safety import Topic
+from streamfilter.service.link import Links
 from streamfilter.service.memory import Memory
 from streamfilter.service.operations.metrics import Metrics
 from streamfilter.service.recovery.recorded_settings import record_settings
@@ -34,6 +35,7 @@ class Resources:
         self.metrics, self.warm_states = metrics, warm_states
         self.recorded_settings = record_settings(settings)
         self.cluster = Cluster(settings.service)
+        self.links = Links(self.cluster)
         self.topics: dict[str, Topic] = {}  # as last described
         self.intake = Intake(settings.service, metrics)
         self.claims = Claims()
@@ -43,6 +45,7 @@ class Resources:
         self.knows_claims = asyncio.Event()
         self.batch_limit = min(_FIRST_BATCH, self.service.max_batch)
         self._thread = ThreadPoolExecutor(1, "engine")
+        self._jobs: set[Future[Any]] = set()  # that the thread has not finished
 
     def topic(self, name: str) -> Topic:
         """Return what is known of a topic."""
@@ -54,15 +57,21 @@ class Resources:
 
     async def compute(self, function: Callable[[*Arguments], Value], *arguments: *Arguments) -> Value:
         """Run a function off the event loop, which has heartbeats to send."""
+        job = self._thread.submit(self._watched, lambda: function(*arguments))
+        self._jobs.add(job)
+        job.add_done_callback(self._jobs.discard)
+        return await asyncio.wrap_future(job)
 
-        def watched() -> Value:
-            self.metrics.computing_since = time.monotonic()
-            try:
-                return function(*arguments)
-            finally:
-                self.metrics.computing_since = None
+    async def compute_briefly(self, function: Callable[[], Value]) -> Value:
+        """Run a short function on the loop itself if the thread is idle, to save waking each in turn."""
+        return await self.compute(function) if self._jobs else self._watched(function)
 
-        return await asyncio.get_running_loop().run_in_executor(self._thread, watched)
+    def _watched(self, function: Callable[[], Value]) -> Value:
+        self.metrics.computing_since = time.monotonic()
+        try:
+            return function()
+        finally:
+            self.metrics.computing_since = None
 
     def pace(self, ticks: int, seconds: float) -> None:
         """Size the batches of a backlog to about a second's work, so that all partitions get their turns."""

@@ -15,7 +15,7 @@ from streamfilter.service import logs
 from streamfilter.service.batch import Batch, Rejection
 from streamfilter.service.claims import Claims
 from streamfilter.service.kafka.sending import Record
-from streamfilter.service.publishing import Publisher
+from streamfilter.service.publishing import Estimates, Publisher
 from streamfilter.service.recovery.checkpoint import JOURNAL, Checkpoint, Mark, Version
 from streamfilter.service.recovery.saving import Save, Saver
 
@@ -36,7 +36,7 @@ class Answers:
     """What a batch gives. Each tick has one estimate or one rejection."""
 
     batch: Batch = field(default_factory=Batch)
-    estimates: list[Record] = field(default_factory=list)
+    estimates: list[Estimates] = field(default_factory=list)
     rejections: list[Rejection] = field(default_factory=list)
     changes: Changes = field(default_factory=Changes)
     # The rest is for the metrics.
@@ -206,8 +206,8 @@ class Shard:
             ]
             batch = batch.where(symbol not in refused for symbol in batch.names)
         result = self.engine.process(batch.ticks)
-        estimates, last = self.publisher.records(result, batch)
-        answers.estimates += estimates
+        estimates, last = self.publisher.estimates(result, batch)
+        answers.estimates.append(estimates)
         answers.trades += len(estimates)
         answers.last |= last
         answers.rejections += [

@@ -18,6 +18,7 @@ from streamfilter.service.shard import Answers, Shard
 _POLL_SECONDS, _COMMIT_POLL_SECONDS = 0.2, 0.02
 _SAVING_SHARE = 0.25  # of a batch's computing time, that may go on snapshots besides the first
 _IDLE_CHECK_SECONDS = 1.0
+_FEW_TICKS = 32
 
 
 class Tenure:
@@ -89,7 +90,7 @@ class Tenure:
         waiting = Batch()
         while not is_over():
             if not waiting.records:
-                records = await ticks.poll(self._batch_limit(), self._patience(bool(to_preload)))
+                records = await delivery.poll(ticks, self._batch_limit(), self._patience(bool(to_preload)))
                 waiting = await resources.intake.read(records, shard.engine.settings.service.input_format)
             batch, waiting = self._next_transaction(waiting)
             if not batch.records and to_preload:
@@ -150,6 +151,12 @@ class Tenure:
             resources.pace(len(batch.records), answers.seconds)
             return answers
 
+        # A tick that kept an earlier owner from its heartbeats is before `ahead`, and so gets the thread.
+        is_brief = (
+            len(batch.ticks) <= _FEW_TICKS and not starts and batch.records[0].offset >= self._shard.ahead
+        )
+        if is_brief and resources.service.delivery == "at_least_once":
+            return await resources.compute_briefly(answer)
         return await resources.compute(answer)
 
     def _leaving(self) -> list[str]:

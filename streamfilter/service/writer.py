@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator, Collection, Iterable, Sequence
+from collections.abc import AsyncIterator, Collection, Iterable
 from contextlib import asynccontextmanager
 
 import msgspec
 from aiokafka import AIOKafkaProducer, OffsetAndMetadata, TopicPartition
 
 from streamfilter.service.batch import Rejection
+from streamfilter.service.kafka import sending
 from streamfilter.service.kafka.clients import BATCH_BYTES
 from streamfilter.service.kafka.sending import Receipt, Record, delivered, send, send_keyed
-from streamfilter.service.publishing import rejected_records
+from streamfilter.service.publishing import Estimates, rejected_records
 from streamfilter.service.recovery.checkpoint import COPIES, Checkpoint, pack
 from streamfilter.service.recovery.offsets import Note
 from streamfilter.service.recovery.saving import Save
 from streamfilter.service.recovery.store import STATE_BATCH_BYTES
 from streamfilter.service.resources import Resources
 
-# aiokafka's sequence numbers go wrong at 2³¹ records to a partition.
-RENEW_AFTER = 2**30
 _COMPRESSION_MARGIN = 0.95  # of a topic's limit, since compressing noise makes it longer
 
 
@@ -36,7 +35,7 @@ class Writer:
     @property
     def worn_out(self) -> bool:
         """Whether it is time for a new producer."""
-        return self._written >= RENEW_AFTER
+        return self._written >= sending.RENEW_AFTER
 
     @asynccontextmanager
     async def transaction(self) -> AsyncIterator[None]:
@@ -49,21 +48,22 @@ class Writer:
             self._receipts = []
             yield
             # aiokafka would commit in spite of a failed batch, so every receipt is awaited.
-            taken = await delivered(self._receipts)
-            self._written += sum(map(len, taken))
+            self._written += sum(map(len, await delivered(self._receipts)))
             await self._producer.commit_transaction()
 
-    def _most(self, topic: str, wanted: int = BATCH_BYTES) -> int:
+    def batch_bytes(self, topic: str, wanted: int = BATCH_BYTES) -> int:
+        """Return the size of the batches to write to a topic."""
         return min(wanted, int(_COMPRESSION_MARGIN * self._resources.topic(topic).message_bytes))
 
-    async def publish(self, topic: str, records: Sequence[Record]) -> None:
+    async def publish(self, topic: str, records: Collection[Record]) -> None:
         """Send records to the partitions of their keys."""
-        self._receipts += await send_keyed(self._producer, topic, records, self._most(topic))
+        keys = {key for key, _, _ in records}
+        self._receipts += await send_keyed(self._producer, topic, keys, records, self.batch_bytes(topic))
 
-    async def publish_by(self, producer: AIOKafkaProducer, estimates: Sequence[Record]) -> list[Receipt]:
-        """Send estimates by another producer, outside any transaction."""
-        self._written += len(estimates)
-        return await send_keyed(producer, self._topics.output, estimates, self._most(self._topics.output))
+    async def estimates(self, estimates: Estimates) -> None:
+        """Send estimates."""
+        topic, keys = self._topics.output, estimates.keys.values()
+        self._receipts += await send_keyed(self._producer, topic, keys, estimates, self.batch_bytes(topic))
 
     async def reject(self, rejections: Collection[Rejection]) -> None:
         """Send rejects."""
@@ -71,16 +71,16 @@ class Writer:
             topic, group = self._topics.rejected, self._resources.service.group
             partition = self._partition % len(await self._producer.partitions_for(topic))
             records = rejected_records(rejections, group, self._place, self._resources.topic(topic))
-            self._receipts += await send(self._producer, topic, partition, records, self._most(topic))
+            self._receipts += await send(self._producer, topic, partition, records, self.batch_bytes(topic))
 
     async def claim(self, records: Collection[Record]) -> None:
         """Send records to the claims topic."""
         if records:
             topic = self._topics.claims
-            self._receipts += await send(self._producer, topic, 0, records, self._most(topic))
+            self._receipts += await send(self._producer, topic, 0, records, self.batch_bytes(topic))
 
     async def _send_state(self, records: Iterable[Record]) -> list[Receipt]:
-        most = self._most(self._topics.state, STATE_BATCH_BYTES)
+        most = self.batch_bytes(self._topics.state, STATE_BATCH_BYTES)
         receipts = await send(self._producer, self._topics.state, self._partition, records, most)
         self._receipts += receipts
         return receipts

@@ -7,6 +7,7 @@ import pytest
 
 from streamfilter import Engine
 from streamfilter.service import delivery
+from streamfilter.service.kafka import sending
 from streamfilter.service.writer import Writer
 from streamfilter.state.state_file import write_states
 from tests.support.kafka import PATIENCE, by_symbol, random_ticks, wait_until
@@ -146,3 +147,13 @@ def test_a_fenced_worker_finds_out_without_a_tick_and_saves_in_the_background(de
     assert deployment.assert_matches_replay() == (600, 0)
     assert worker.metric("snapshots_total") >= 5
     assert deployment.repeats == worker.metric("damaged_snapshots_total") == 0
+
+
+def test_the_producer_that_partitions_share_is_renewed_before_its_sequence_numbers_wrap(deploy, monkeypatch):
+    monkeypatch.setattr(sending, "RENEW_AFTER", 300)
+    deployment = deploy(service=AT_LEAST_ONCE | {"max_batch": 50, "publish_latest": False})
+    deployment.send(random_ticks(1000))
+    worker = deployment.start()
+    assert deployment.assert_matches_replay() == (1000, 0)
+    assert worker.metric("restore_seconds_count") >= 4
+    assert deployment.repeats == worker.metric("interruptions_total") == 0

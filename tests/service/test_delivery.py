@@ -12,7 +12,7 @@ from aiokafka.protocol.fetch import FetchRequest
 
 from examples.frequencies import Frequencies
 from streamfilter import StreamfilterError, Tick
-from streamfilter.service import writer
+from streamfilter.service.kafka import sending
 from streamfilter.service.publishing import MAX_REJECTED_VALUE
 from streamfilter.service.shard import Shard
 from tests.support.kafka import PATIENCE, command, random_ticks, wait_until
@@ -218,7 +218,7 @@ def test_a_fetch_that_stalls_in_silence_is_given_up(deploy, monkeypatch):
 
 
 def test_the_producer_is_renewed_before_its_sequence_numbers_wrap(deploy, monkeypatch):
-    monkeypatch.setattr(writer, "RENEW_AFTER", 300)
+    monkeypatch.setattr(sending, "RENEW_AFTER", 300)
     deployment = deploy(partitions=1, service={"max_batch": 100})
     deployment.send(random_ticks(1000))
     worker = deployment.start()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -14,6 +14,9 @@ from aiokafka.producer.message_accumulator import BatchBuilder
 
 from streamfilter.errors import StreamfilterError
 from streamfilter.service.kafka.clients import BATCH_BYTES
+
+# aiokafka's sequence numbers go wrong at 2³¹ records to a partition.
+RENEW_AFTER = 2**30
 
 Headers = list[tuple[str, bytes]] | None
 Record = tuple[bytes | None, bytes | None, Headers]  # key, value, headers
@@ -64,13 +67,17 @@ async def send(
 
 
 async def send_keyed(
-    producer: AIOKafkaProducer, topic: str, records: Sequence[Record], most: int = BATCH_BYTES
+    producer: AIOKafkaProducer,
+    topic: str,
+    keys: Collection[bytes | None],
+    records: Iterable[Record],
+    most: int = BATCH_BYTES,
 ) -> list[Receipt]:
-    """Queue the records, in order, for the partitions of their keys."""
-    if not records:
+    """Queue records that have these keys, in order, for the partitions of their keys."""
+    if not keys:
         return []
     partitions = len(await producer.partitions_for(topic))
-    routes = {key: partition_of(key, partitions) for key in {record[0] for record in records}}
+    routes = {key: partition_of(key, partitions) for key in keys}
     by_partition: dict[int, list[Record]] = {partition: [] for partition in routes.values()}
     if len(by_partition) == 1:  # as when the input is partitioned like the output
         return await send(producer, topic, next(iter(by_partition)), records, most)
@@ -79,6 +86,15 @@ async def send_keyed(
     receipts = []
     for partition, own in by_partition.items():
         receipts += await send(producer, topic, partition, own, most)
+    return receipts
+
+
+async def send_each(producer: AIOKafkaProducer, topic: str, records: Iterable[Record]) -> list[Receipt]:
+    """Add a few records to the batches that are waiting. A new batch would have to go after those."""
+    partitions, receipts = len(await producer.partitions_for(topic)), []
+    for key, value, headers in records:
+        written = await producer.send(topic, value, key, partition_of(key, partitions), headers=headers)
+        receipts.append(Receipt(topic, 1, len(value or b""), written))
     return receipts
 
 
