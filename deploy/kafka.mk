@@ -14,7 +14,7 @@ live: $(VENV)/.has-replay
 FAULTS ?= 200
 soak: $(VENV)/.has-test
 	$(BIN)/python -m pytest --capture=no tests/service/three_brokers.py
-	$(BIN)/python -m tests.support.chaos $(FAULTS)
+	$(BIN)/python -m tests.support.soak $(FAULTS)
 
 bench-service: $(VENV)/.has-test
-	$(BIN)/python -m benchmarks.service
+	$(BIN)/python -m benchmarks.service $(PARTS)

@@ -175,7 +175,7 @@ def _new_cluster_id() -> str:
 class Trio:
     """Three brokers, each also a controller, that keep three copies of everything."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, properties: Mapping[str, object] | None = None) -> None:
         controllers = {node: free_port() for node in (1, 2, 3)}
         shared = {
             "controller.quorum.voters": ",".join(
@@ -188,6 +188,7 @@ class Trio:
             "transaction.state.log.replication.factor": 3,
             "transaction.state.log.min.isr": 2,
             "leader.imbalance.check.interval.seconds": 10,
+            **(properties or {}),
         }
         cluster, self.brokers = _new_cluster_id(), []
         for node, port in controllers.items():

@@ -7,7 +7,7 @@ import pytest
 
 from deploy.kafka.broker import free_port
 from streamfilter.service.shard import Shard
-from tests.support.chaos import FAULTS, SERVICE, Chaos
+from tests.support.chaos import DELIVERIES, MODELS, SERVICE, WORKER_FAULTS, Chaos
 from tests.support.kafka import http_get, random_ticks, wait_until
 
 pytestmark = pytest.mark.xdist_group("kafka")
@@ -15,9 +15,12 @@ pytestmark = pytest.mark.xdist_group("kafka")
 
 @pytest.mark.long
 def test_no_kind_of_fault_loses_repeats_or_changes_an_estimate(deploy):
-    estimates, rejects = Chaos(deploy(partitions=4, service=SERVICE), FAULTS, seed=1, rate=200).run()
-    assert estimates > 1000
-    assert rejects > 0
+    deployments = [
+        deploy(partitions=4, **MODELS, service=SERVICE | {"delivery": each}) for each in DELIVERIES
+    ]
+    for estimates, rejects in Chaos(deployments, ("restart_broker", *WORKER_FAULTS), seed=1).run():
+        assert estimates > 500
+        assert rejects > 0
 
 
 def test_sigterm_does_not_hang_while_the_broker_is_frozen(deploy, broker):
