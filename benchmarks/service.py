@@ -1,297 +1,221 @@
-"""The worker on a real broker, beside a bare transactional aiokafka pass-through in the same run.
+"""The worker on a real broker, beside an aiokafka pass-through or the bare engine in the same run.
 
-    python -m benchmarks.service [throughput] [latency] [memory] [saving]
+    python -m benchmarks.service [throughput] [universe] [at_least_once] [exactly_once] [saving]
 
 The broker, the feed, the subscriber and the worker share this machine, which should otherwise be idle.
-Memory is read from Linux's /proc.
+CPU time and memory are read from Linux's /proc.
 """
 
 from __future__ import annotations
 
-import logging
-import math
-import re
+import gc
 import signal
 import sys
 import tempfile
 import time
-from collections import defaultdict
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
-from itertools import islice
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from functools import partial
 from pathlib import Path
-from typing import Any
-from unittest import mock
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
 from confluent_kafka import OFFSET_END, Consumer, TopicPartition
 
+from benchmarks.service_saving import saving_and_restoring
+from benchmarks.service_setup import (
+    DEFAULT,
+    LEARNED,
+    PARTITIONS,
+    SYMBOLS,
+    TRIVIAL,
+    cpu_seconds,
+    deployed,
+    learned_states,
+    peak_gigabytes,
+    start_peer,
+)
 from deploy.kafka.broker import Broker, free_port
-from streamfilter import Engine, Tick
-from streamfilter.models import Context, Model, ModelSettings, Trades, Update, register_model
-from streamfilter.service.recovery import saving
-from streamfilter.state.snapshot import decode_state, encode_state
-from streamfilter.state.state_file import write_states
-from tests.support.kafka import Deployment, ProcessWorker, command, http_get, random_ticks, wait_until
+from streamfilter import Engine, Tick, load_settings
+from streamfilter.service.kafka.sending import partition_of
+from streamfilter.state.state_file import read_states
+from tests.support.kafka import Deployment, ProcessWorker, http_get, random_ticks, wait_until
 
-PARTITIONS = 4
-SYMBOLS = [f"S{number:03}" for number in range(100)]
 BACKLOG = 1_000_000
-RATE, SECONDS = 1000, 75  # longer than `snapshot_interval`, so that every symbol is saved on the way
-LEARNED = 10_000  # trades of each symbol before latency and memory are measured
-BUSY, BUSY_RATE, QUIET_RATE = 3, 200, 2  # a universe in which most symbols are quiet; trades a minute
-TRIVIAL = {"plugins": ["benchmarks.service"], "models": {"uniform": {"kind": "uniform"}}}
-DEFAULT = {"plugins": [], "models": None}
+UNIVERSE, UNIVERSE_BACKLOG = 1000, 80_000
+SECONDS = 20  # of a paced feed
+SAVED_EVERY = 15  # seconds, so that every symbol is saved on the way
 
 
-class Uniform(Model):
-    """Finds every outcome equally likely, so that what is measured is everything but the model."""
+class Rate(NamedTuple):
+    """Ticks a second of the clock, and of the process's CPU time."""
 
-    def __init__(self, outcomes: int) -> None:
-        self._outcomes = outcomes
+    clock: float
+    cpu: float
 
-    def update(self, trades: Trades) -> Update:
-        forecast = np.full((len(trades), self._outcomes), 1 / self._outcomes)
-        return Update(np.full(len(trades), -math.log(self._outcomes)), forecast)
+    def __str__(self) -> str:
+        return f"{self.clock:9,.0f} a second, {1e6 / self.cpu:6.1f} µs of CPU each"
 
-    def parameters(self) -> dict[str, Any]:
-        return {}
-
-
-class UniformSettings(ModelSettings, frozen=True, kw_only=True):
-    def build(self, context: Context) -> Model:
-        return Uniform(context.outcomes)
+    def beside(self, peer: Rate) -> str:
+        return f"{self.clock / peer.clock:.2f} of it by the clock, {self.cpu / peer.cpu:.2f} by CPU time"
 
 
-register_model("uniform", UniformSettings)
+def rate_from(deployment: Deployment, worker: ProcessWorker, first: int) -> Rate:
+    """Return the rate between the commit that reaches the `first` tick and the one that ends the backlog."""
+    marks = []
+    for goal in (first, len(deployment.sent)):
+        while (done := deployment.committed()) < goal:
+            worker.check()
+            time.sleep(0.02)
+        marks.append((done, time.perf_counter(), cpu_seconds(worker)))
+    ticks, seconds, cpu = np.subtract(marks[1], marks[0])
+    return Rate(ticks / seconds, ticks / cpu)
 
 
-class Stamp(msgspec.Struct):
-    ts: int
+def engine_rate(engine: Engine, ticks: list[Tick]) -> Rate:
+    """Return the rate from ticks to JSON, in the longest batches that a worker could take."""
+    most, shares = engine.settings.service.max_batch, [[] for _ in range(PARTITIONS)]
+    for tick in ticks:
+        shares[partition_of(tick.symbol.encode(), PARTITIONS)].append(tick)
+    gc.freeze()  # as the worker does
+    gc.set_threshold(200_000)
+    began, began_cpu = time.perf_counter(), time.process_time()
+    for share in shares:
+        for start in range(0, len(share), most):
+            engine.process(share[start : start + most]).json_lines()
+    return Rate(len(ticks) / (time.perf_counter() - began), len(ticks) / (time.process_time() - began_cpu))
 
 
-@contextmanager
-def deployed(broker: Broker, **table: Any) -> Iterator[Deployment]:
-    with closing(
-        Deployment(broker, broker.folder, PARTITIONS, service={"session_timeout": 10}, **table)
-    ) as each:
-        yield each
-
-
-def start_peer(deployment: Deployment, how: str) -> ProcessWorker:
-    topics = deployment.topics
-    deployment.create_topic(topics.output, PARTITIONS)
-    arguments = (deployment.broker.bootstrap, deployment.group, topics.input, topics.output, how)
-    log = deployment.folder / f"{deployment.group}.log"
-    deployment.workers.append(ProcessWorker(command("benchmarks.pass_through", *arguments), log))
-    return deployment.workers[-1]
-
-
-def backlog_rate(broker: Broker, ticks: list[Tick], start: Callable[[Deployment], object]) -> float:
-    """Return the ticks a second between the commits that pass a tenth of a backlog and end it."""
+def backlog_rate(broker: Broker, ticks: list[Tick], start: Callable[[Deployment], ProcessWorker]) -> Rate:
     with deployed(broker, **TRIVIAL) as deployment:
         deployment.send(ticks)
-        start(deployment)
-        deployment.wait_answered(len(ticks) // 10)
-        began, done = time.perf_counter(), deployment.committed()
-        deployment.wait_answered()
-        return (len(ticks) - done) / (time.perf_counter() - began)
+        return rate_from(deployment, start(deployment), len(ticks) // 10)
 
 
 def throughput(broker: Broker) -> None:
     ticks = random_ticks(BACKLOG, SYMBOLS)
     print(f"Throughput: a backlog of {BACKLOG:,} ticks, {len(SYMBOLS)} symbols, {PARTITIONS} partitions")
-    backlog_rate(broker, ticks[: BACKLOG // 4], lambda each: start_peer(each, "send_batch"))  # warms the JVM
+    by_send = backlog_rate(broker, ticks[: BACKLOG // 3], lambda each: start_peer(each, "send"))
     own = backlog_rate(broker, ticks, Deployment.spawn)
-    print(f"  worker, one trivial model     {own:9,.0f} a second")
-    for how in ("send", "send_batch"):
-        peer = backlog_rate(broker, ticks, lambda each, how=how: start_peer(each, how))
-        print(f"  pass-through by {how:<13} {peer:9,.0f} a second; the worker has {own / peer:.2f} of it")
+    by_batch = backlog_rate(broker, ticks, lambda each: start_peer(each, "send_batch"))
+    engine = Engine(load_settings(**TRIVIAL))
+    engine.process(ticks[: BACKLOG // 50]).json_lines()
+    print(f"  worker, one trivial model   {own}")
+    print(f"  its engine alone            {engine_rate(engine, ticks[BACKLOG // 50 : BACKLOG // 5])}")
+    print(f"  pass-through by send        {by_send}; the worker has {own.beside(by_send)}")
+    print(f"  pass-through by send_batch  {by_batch}; the worker has {own.beside(by_batch)}")
 
 
-def learned_states(
-    path: Path, symbols: list[str], draws: list[str] | None = None, count: int = RATE * (SECONDS + 10)
-) -> list[Tick]:
-    """Save states that have learned one stream to different points, and return ticks that continue them."""
-    history, engine, states, prices = random_ticks(2 * LEARNED, ["S"]), Engine(), [], []
-    engine.process(history[:LEARNED])
-    step = LEARNED // len(SYMBOLS)
-    for start in range(LEARNED, 2 * LEARNED, step):
-        engine.process(history[start : start + step])
-        states.append(engine.snapshot("S"))
-        prices.append(float(history[start + step - 1].price))
-    places = {symbol: index % len(states) for index, symbol in enumerate(symbols)}
-    write_states(
-        path, (encode_state(decode_state(states[at]) | {"symbol": each}) for each, at in places.items())
-    )
-    ticks = random_ticks(count, draws or symbols, seed=2)
-    later = int(history[-1].ts) - int(history[0].ts) + 10**9
-    for tick in ticks:
-        tick.ts = int(tick.ts) + later
-        tick.price = round(float(tick.price) - 100 + prices[places[tick.symbol]], 2)
-    return ticks
-
-
-def paced_latencies(deployment: Deployment, ticks: list[Tick]) -> np.ndarray[Any, Any]:
-    """Return the milliseconds from sending each tick to reading its committed answer."""
-    deployment.send(ticks[: -RATE * SECONDS])
-    deployment.wait_answered()
-    ticks = ticks[-RATE * SECONDS :]
-    subscriber = Consumer({**deployment.client, "group.id": "timing", "enable.auto.commit": False})
-    subscriber.assign(
-        [TopicPartition(deployment.topics.output, each, OFFSET_END) for each in range(PARTITIONS)]
-    )
-    subscriber.poll(3)
-    sent_at: dict[int, float] = {}
-    waits: list[float] = []
-    began = time.perf_counter()
-    while len(waits) < len(ticks):
-        assert time.perf_counter() - began < 5 * SECONDS, f"only {len(waits)} ticks were answered"
-        due = ticks[len(sent_at) : int((time.perf_counter() - began) * RATE)]
-        sent_at |= dict.fromkeys((int(tick.ts) for tick in due), time.perf_counter())
-        deployment.send(due, wait=False)
-        deployment.producer.poll(0)
-        for message in subscriber.consume(1000, 0.002):
-            waits.append(time.perf_counter() - sent_at[msgspec.json.decode(message.value(), type=Stamp).ts])
-    subscriber.close()
-    return 1000 * np.array(waits)
-
-
-def latency(broker: Broker) -> None:
-    print(f"Latency: {RATE:,} trades a second over {len(SYMBOLS)} symbols for {SECONDS} s, default models")
-    ticks = learned_states(broker.folder / "states", SYMBOLS)
+def universe(broker: Broker) -> None:
+    symbols, states = [f"S{number:03}" for number in range(UNIVERSE)], broker.folder / "states"
+    print(f"Universe: one worker, default models, {UNIVERSE:,} symbols of {LEARNED:,} trades or more each")
+    ticks = learned_states(states, symbols, 10 * UNIVERSE + UNIVERSE_BACKLOG)
+    first, backlog = ticks[: 10 * UNIVERSE], ticks[10 * UNIVERSE :]
     with deployed(broker, **DEFAULT) as deployment:
-        start_peer(deployment, "send")
-        peer = np.percentile(paced_latencies(deployment, ticks), [50, 99])
-    print(f"  pass-through  median {peer[0]:6.1f} ms, p99 {peer[1]:6.1f} ms")
-    with deployed(broker, **DEFAULT) as deployment:
-        deployment.spawn("--load-state", broker.folder / "states")
-        own = np.percentile(paced_latencies(deployment, ticks), [50, 99])
-    print(f"  worker        median {own[0]:6.1f} ms, p99 {own[1]:6.1f} ms: {own[1] / peer[1]:.2f} times")
-
-
-def peak_gigabytes(worker: ProcessWorker) -> float:
-    status = Path(f"/proc/{worker.process.pid}/status").read_text()
-    return int(re.findall(r"VmHWM:\s+(\d+)", status)[0]) * 1024 / 1e9
-
-
-def memory(broker: Broker) -> None:
-    symbols = [f"S{number:03}" for number in range(1000)]
-    print(f"Memory: one worker, default models, {len(symbols):,} symbols of {LEARNED:,} trades or more each")
-    ticks = learned_states(broker.folder / "states", symbols)
-    with deployed(broker, **DEFAULT) as deployment:
-        deployment.send(ticks)
-        worker = deployment.spawn("--load-state", broker.folder / "states", service={"shutdown_timeout": 200})
-        wait_until(
-            lambda: worker.check() or deployment.committed() == len(ticks), "the answers", patience=900
+        deployment.send(first)
+        worker = deployment.spawn(
+            "--load-state", states, service={"shutdown_timeout": 200, "snapshot_interval": 3600}
         )
-        print(f"  peak after {len(ticks):,} more trades  {peak_gigabytes(worker):.2f} GB")
+        wait_until(lambda: worker.check() or deployment.committed() == len(first), "the warm start", 900)
+        worker.process.send_signal(signal.SIGSTOP)  # so that it finds the whole backlog
+        deployment.send(backlog)
+        worker.process.send_signal(signal.SIGCONT)
+        own, peak, before = (
+            rate_from(deployment, worker, len(first)),
+            peak_gigabytes(worker),
+            cpu_seconds(worker),
+        )
         began = time.perf_counter()
-        worker.stop(signal.SIGTERM)
-        print(f"  saving on SIGTERM              {time.perf_counter() - began:.1f} s")
+        worker.process.send_signal(signal.SIGTERM)
+        wait_until(lambda: len(worker.events("saved")) == PARTITIONS, "the saves")
+        saving, saving_cpu = time.perf_counter() - began, cpu_seconds(worker) - before
+        worker.stop()
         port, began = free_port(), time.perf_counter()
         worker = deployment.spawn("--metrics-port", port)
         wait_until(
-            lambda: f"streamfilter_symbols {len(symbols)}.0" in http_get(port, "/metrics")[1], "the symbols"
+            lambda: f"streamfilter_symbols {UNIVERSE}.0" in http_get(port, "/metrics")[1], "the symbols"
         )
-        seconds = time.perf_counter() - began
-        print(f"  starting, and loading them all {seconds:.1f} s, peak {peak_gigabytes(worker):.2f} GB")
+        loading, loaded_peak = time.perf_counter() - began, peak_gigabytes(worker)
+    engine = Engine()
+    for state in read_states(states):
+        engine.restore(state)
+    engine.process(first).json_lines()
+    peer, interval = engine_rate(engine, backlog), engine.settings.service.snapshot_interval
+    steady = Rate(own.clock * (1 - saving / interval), own.cpu * (1 - saving_cpu / interval))
+    print(f"  engine alone                {peer}")
+    print(f"  worker, between saves       {own}: {own.beside(peer)}")
+    print(f"  less a save of all a minute {steady}: {steady.beside(peer)}")
+    print(f"  saving all on SIGTERM {saving:.1f} s, or {saving_cpu:.1f} s of CPU; peak {peak:.2f} GB")
+    print(f"  starting and loading all {loading:.1f} s; peak {loaded_peak:.2f} GB")
 
 
-class Trading:
-    """Deals out each symbol's ticks. The first few symbols are busy, and the rest quiet."""
-
-    def __init__(self, ticks: list[Tick]) -> None:
-        self._generator, own = np.random.default_rng(1), defaultdict(list)
-        for tick in ticks:
-            own[tick.symbol].append(tick)
-        self._streams = [iter(own[symbol]) for symbol in SYMBOLS]
-
-    def during(self, minutes: float) -> list[Tick]:
-        rates = np.where(np.arange(len(SYMBOLS)) < BUSY, BUSY_RATE, QUIET_RATE)
-        return self._deal(self._generator.poisson(minutes * rates))
-
-    def up_to(self, most: int) -> list[Tick]:
-        """Return from 1 to `most` ticks of each symbol, evenly spread."""
-        return self._deal(self._generator.permutation(np.linspace(1, most, len(SYMBOLS)).astype(int)))
-
-    def _deal(self, counts: Any) -> list[Tick]:
-        pairs = zip(self._streams, counts, strict=True)
-        return [tick for stream, count in pairs for tick in islice(stream, count)]
+class Stamp(msgspec.Struct, frozen=True):
+    symbol: str
+    ts: int
 
 
-def state_bytes(deployment: Deployment) -> int:
-    """Return the size of the state topic on the broker's disk. Compaction is held off."""
-    logs = (deployment.broker.folder / "data").glob(f"{deployment.topics.state}-*/*.log")
-    return sum(path.stat().st_size for path in logs)
+def paced_latencies(deployment: Deployment, ticks: list[Tick], rate: int) -> Any:
+    """Return the median and p99 of the milliseconds from sending a tick to reading its answer."""
+    deployment.send(ticks[: -rate * SECONDS])
+    deployment.wait_answered()
+    ticks, sent_at = ticks[-rate * SECONDS :], {}
+    prompt = {"socket.nagle.disable": True}  # any delay of the clients' own would flatter the ratio
+    feed, decode = deployment.new_producer(**prompt, **{"linger.ms": 0}), msgspec.json.Decoder(Stamp).decode
 
+    def subscribe() -> list[float]:
+        waits: list[float] = []
+        while len(waits) < len(ticks) and (message := subscriber.poll(SECONDS)):
+            waits.append(time.perf_counter() - sent_at[decode(message.value())])
+        assert len(waits) == len(ticks), f"only {len(waits)} ticks were answered"
+        return waits
 
-def save_and_restore(broker: Broker, ticks: list[Tick], minutes: int) -> tuple[float, float, float, float]:
-    """Return the kB a symbol-minute, and the CPU seconds of three stages after a crash.
-
-    A minute's ticks are sent at once, and the next minute begins when all have been saved.
-    """
-    trading = Trading(ticks)
-
-    def answer_and_save(ticks: list[Tick]) -> None:
-        deployment.send(ticks)
-        wait_until(
-            lambda: worker.check() or deployment.committed() == len(deployment.sent), "the answers", 900
+    options = {**deployment.client, **prompt, "group.id": "timing", "enable.auto.commit": False}
+    with closing(Consumer(options)) as subscriber, ThreadPoolExecutor(1) as pool:
+        subscriber.assign(
+            [TopicPartition(deployment.topics.output, each, OFFSET_END) for each in range(PARTITIONS)]
         )
-        wait_until(lambda: not worker.metric("snapshot_age_seconds"), "the saves")
+        feed.list_topics(deployment.topics.input)
+        subscriber.poll(2)
+        waits, began = pool.submit(subscribe), time.perf_counter()
+        for index, tick in enumerate(ticks):
+            time.sleep(max(0, began + index / rate - time.perf_counter()))
+            sent_at[Stamp(tick.symbol, int(tick.ts))] = time.perf_counter()
+            deployment.send([tick], feed, wait=False)
+            feed.poll(0)
+        return np.percentile(waits.result(), [50, 99]) * 1000
 
+
+def latency(broker: Broker, delivery: str, how: str, rate: int) -> None:
+    print(f"Latency of {delivery}: {rate:,} trades a second over {len(SYMBOLS)} symbols for {SECONDS} s")
+    states = broker.folder / "states"
+    ticks = learned_states(states, SYMBOLS, rate * SECONDS + 30 * len(SYMBOLS))
     with deployed(broker, **DEFAULT) as deployment:
-        uncompacted = {"cleanup.policy": "compact", "min.compaction.lag.ms": 10**8}
-        deployment.create_topic(deployment.topics.state, PARTITIONS, **uncompacted)
-        worker = deployment.start(
-            service={"snapshot_interval": 0.3, "load_state": str(broker.folder / "states")}
-        )
-        answer_and_save(trading.up_to(1))
-        # As in a deployment that has run for long, the journals are at every stage between two snapshots.
-        answer_and_save(
-            trading.up_to(max(1, state_bytes(deployment) // len(SYMBOLS) // saving.BYTES_PER_TICK))
-        )
-        before = state_bytes(deployment)
-        for _ in range(minutes):
-            answer_and_save(trading.during(1))
-        worker.crash()
-        kilobytes = (state_bytes(deployment) - before) / 1000 / minutes / len(SYMBOLS)
-        deployment.serve(trading.during(1), "crash", service={"snapshot_interval": 3600})
-        deployment.send(trading.during(1 / 6))  # while the partitions have no owner
-        began, stages = time.process_time(), []
-        worker = deployment.start()
-        for reached in (
-            lambda: worker.metric("partition_serving") == PARTITIONS,
-            lambda: deployment.committed() == len(deployment.sent),
-            lambda: worker.metric("symbols") == len(SYMBOLS),
-        ):
-            while not reached():
-                time.sleep(0.2)
-            stages.append(time.process_time() - began)
-        return kilobytes, *stages
-
-
-def saving_and_restoring(broker: Broker) -> None:
-    print(f"Saving: {BUSY} symbols of {BUSY_RATE} trades a minute, {len(SYMBOLS) - BUSY} of {QUIET_RATE}")
-    weighted = SYMBOLS + SYMBOLS[:BUSY] * (BUSY_RATE // QUIET_RATE)
-    ticks = learned_states(broker.folder / "states", SYMBOLS, weighted, 200_000)
-    logging.getLogger("streamfilter").setLevel(logging.ERROR)
-    for name, bytes_per_tick, minutes in (
-        ("with journals", saving.BYTES_PER_TICK, 20),
-        ("snapshots alone", 10**9, 2),
+        start_peer(deployment, how)
+        peer = paced_latencies(deployment, ticks, rate)
+    print(f"  pass-through, {how:<12} median {peer[0]:6.1f} ms, p99 {peer[1]:6.1f} ms")
+    for name, models, flags in (
+        ("trivial model", TRIVIAL, ()),
+        ("default models", DEFAULT, ("--load-state", states)),
     ):
-        with mock.patch.object(saving, "BYTES_PER_TICK", bytes_per_tick):
-            size, serving, answered, loaded = save_and_restore(broker, ticks, minutes)
-        print(
-            f"  {name:<16} {size:4.0f} kB a symbol-minute; CPU after a crash: {serving:.1f} s to serve, ",
-            end="",
-        )
-        print(f"{answered:.1f} s to catch up, {loaded:.1f} s to load all")
+        with deployed(broker, **models) as deployment:
+            deployment.spawn(*flags, service={"delivery": delivery, "snapshot_interval": SAVED_EVERY})
+            own = paced_latencies(deployment, ticks, rate)
+        ratios = "{:.1f} and {:.1f} times".format(*own / peer)
+        print(f"  worker, {name:<18} median {own[0]:6.1f} ms, p99 {own[1]:6.1f} ms: {ratios}")
 
 
 def main(*chosen: str) -> None:
-    parts = {"throughput": throughput, "latency": latency, "memory": memory, "saving": saving_and_restoring}
+    parts: dict[str, Callable[[Broker], None]] = {
+        "throughput": throughput,
+        "universe": universe,
+        "at_least_once": partial(latency, delivery="at_least_once", how="bare", rate=500),
+        "exactly_once": partial(latency, delivery="exactly_once", how="send", rate=1000),
+        "saving": saving_and_restoring,
+    }
+    if unknown := set(chosen) - set(parts):
+        sys.exit(f"there is no part {min(unknown)!r}; choose among {', '.join(parts)}")
     with tempfile.TemporaryDirectory() as folder:
         broker = Broker(Path(folder), free_port())
         broker.format()
