@@ -52,9 +52,8 @@ class Archive(Stateful):
         )
         side = len(likelihood.space) + 1
         self.packed = np.zeros(0, dtype=np.uint8)
-        self.parcel_ends = np.zeros(
-            0, dtype=np.int64
-        )  # each is compressed by itself, so that adding is cheap
+        # Each parcel is compressed by itself, so that adding one is cheap.
+        self.parcel_ends = np.zeros(0, dtype=np.int64)
         self.lengths = np.zeros(0, dtype=np.int64)
         self.weights = np.zeros((1 + REPLICATES, 0))
         self.remainders = np.zeros((1 + REPLICATES, side, side))

@@ -61,9 +61,8 @@ def unstandardised(quadratics: Floats, around: Gaussian) -> Floats:
 
 def values_at(quadratic: Floats, points: Floats) -> Floats:
     """Return one quadratic's values at (points, coordinates)."""
-    values: Floats = quadratic[0, 0] + ((2 * quadratic[0, 1:] + points @ quadratic[1:, 1:]) * points).sum(
-        axis=1
-    )
+    slopes = 2 * quadratic[0, 1:] + points @ quadratic[1:, 1:]
+    values: Floats = quadratic[0, 0] + (slopes * points).sum(axis=1)
     return values
 
 

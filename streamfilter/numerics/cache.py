@@ -11,6 +11,7 @@ import os
 import pickle
 import re
 import sys
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
@@ -26,6 +27,7 @@ from numba.misc.appdirs import user_cache_dir
 from streamfilter.errors import StreamfilterError
 from streamfilter.files import replacing
 
+_CHECKSUM_BYTES = 4
 _PACKAGE = Path(__file__).parent.parent
 # Only at the top level: a name that a function imports for itself cannot be a kernel's global.
 _IMPORT = re.compile(r"^(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
@@ -92,6 +94,11 @@ def _can_write(folder: Path) -> bool:
     return os.access(folder, os.W_OK)
 
 
+def _checksum(content: bytes) -> bytes:
+    """Return what a file begins with. Damaged machine code would load, and then crash or miscalculate."""
+    return zlib.crc32(content).to_bytes(_CHECKSUM_BYTES)
+
+
 class KernelCache:
     """The files of one kernel, one for each signature. It has the methods that Numba asks of a cache.
 
@@ -149,8 +156,10 @@ class KernelCache:
         """Return the compiled kernel, or None."""
         if path := self._find(signature):
             rtsys.initialize(context)
-            with suppress(OSError, EOFError, pickle.UnpicklingError):
-                return compiler.CompileResult._rebuild(context, *pickle.loads(path.read_bytes()))
+            with suppress(OSError), path.open("rb") as file:
+                checksum, content = file.read(_CHECKSUM_BYTES), file.read()
+                if content and checksum == _checksum(content):
+                    return compiler.CompileResult._rebuild(context, *pickle.loads(content))
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
@@ -158,9 +167,10 @@ class KernelCache:
         folder = self.writable_folder
         if folder is None or result.library.has_dynamic_globals:
             return
+        content = serialize.dumps(result._reduce())
         with suppress(OSError, StreamfilterError):
             with replacing(folder / self._file_name(signature)) as path:
-                path.write_bytes(serialize.dumps(result._reduce()))
+                path.write_bytes(_checksum(content) + content)
             # Any other folder may serve several installations.
             for other in folder.glob(f"{self._name}-*.kernel") if folder == self._beside_source else ():
                 if self._digest not in other.name:

@@ -60,15 +60,22 @@ def make(call: Call) -> Any:
 
 def run(stages: Sequence[Stage]) -> None:
     """Do the work once. After a stage that fails the rest still run, since other models may share them."""
-    failure: Exception | None = None
+    failures: list[Exception] = []
     for calls, attend in stages:
         try:
             while any(map(make, calls())) and attend:
                 attend()
         except Exception as error:
-            failure = failure or error
-    if failure:
-        raise failure
+            failures.append(error)
+    _raise_first(failures)
+
+
+def _raise_first(failures: list[Exception]) -> None:
+    if failures:
+        try:
+            raise failures[0]
+        finally:
+            failures.clear()  # or they and their frames would keep each other, and the models, in memory
 
 
 class Program:
@@ -97,7 +104,7 @@ class Program:
 
     def _help(self, stop: int) -> None:
         starts = self._starts
-        failure: Exception | None = None
+        failures: list[Exception] = []
         while stop != _FINISHED:
             index, raised = divmod(stop, 2)
             calls, attend = self._stages[index]
@@ -109,10 +116,10 @@ class Program:
                     self._calls[index] = calls()
                     self._words[starts[index] : starts[index + 1]] = _pack(index, self._calls[index])
             except Exception as error:
-                failure, attend = failure or error, None
+                failures.append(error)
+                attend = None
             stop = _run_packed(self._words, starts[index if attend else index + 1])
-        if failure:
-            raise failure
+        _raise_first(failures)
 
 
 @kernel

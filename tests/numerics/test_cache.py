@@ -54,6 +54,16 @@ def test_an_edit_two_imports_away_is_compiled_and_a_new_time_alone_is_not(packag
     assert [run(1), run(1), run(4)] == [[2, 0], [2, 1], [8, 0]]
 
 
+def test_a_damaged_file_is_compiled_again(package):
+    assert answer_and_loads(start(package)) == [2, 0]
+    [file] = (package / "__pycache__").glob("*.kernel")
+    content = bytearray(file.read_bytes())
+    middle = len(content) // 2
+    content[middle : middle + 64] = bytes(each ^ 1 for each in content[middle : middle + 64])
+    file.write_bytes(content)
+    assert [answer_and_loads(start(package)) for _ in range(2)] == [[2, 0], [2, 1]]
+
+
 def test_of_processes_that_start_together_one_compiles(package):
     assert sorted(map(answer_and_loads, [start(package), start(package)])) == [[2, 0], [2, 1]]
 
