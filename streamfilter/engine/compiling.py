@@ -10,6 +10,7 @@ import os
 import pickle
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -136,19 +137,26 @@ def _helper(distinct: list[SymbolSettings]) -> Iterator[None]:
         stdin=subprocess.PIPE,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
-        env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
     ) as process:
         try:
             assert process.stdin
-            with process.stdin:
-                pickle.dump(distinct, process.stdin)
+            pickle.dump(distinct, process.stdin)
+            process.stdin.flush()
             yield
         finally:
             process.kill()
 
 
+def _end_with_parent() -> None:
+    """Wait for the parent's end of the pipe to close, as it does even if the parent is killed."""
+    os.read(sys.stdin.fileno(), 1)
+    os._exit(0)
+
+
 def _help() -> None:
     distinct = pickle.load(sys.stdin.buffer)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
     _compile(_missing(distinct), lambda: None)
     for settings in distinct:
         # From the last model, since the process that is being helped begins with the first.
