@@ -7,8 +7,6 @@ grid, whose arrays nothing else has touched; the symbol builds another when that
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
 from itertools import count
 
 import numpy as np
@@ -21,7 +19,7 @@ from streamfilter.engine.sheet import Reports
 from streamfilter.numerics.compile import Floats, Integers
 from streamfilter.numerics.program import Call, Program, stage
 from streamfilter.tape.tape import Tape
-from streamfilter.tape.trades import Trades, blank_trades
+from streamfilter.tape.trades import blank_trades
 from streamfilter.ticks import CORRECTION, FIELDS
 
 # A part that models share tells new trades from those that it has seen by their first seq.
@@ -42,32 +40,24 @@ class Lane:
         self.row = np.empty(models.form.width)
         _, self._pages = models.blank_pages(self.row)
         self._updates = [
-            (page, self._updater(member, page))
+            (page, self._program(member, page))
             for member, page in zip(models.members.values(), self._pages, strict=True)
         ]
         seqs = np.array([tape.accepted, 0])
         self._score = Program([stage(models.scoreboard.scoring(self._pages[0].sheet, trade, seqs))])
-        self._copy: Trades = trade
         self.sound = True
 
     @property
     def calls(self) -> list[Call]:
         """Those of every kernel that each trade needs."""
         parts = [self._screen, self._describe, *(update for _, update in self._updates), self._score]
-        return [call for part in parts if isinstance(part, Program) for call in part.calls]
+        return [call for part in parts if part for call in part.calls]
 
-    def _updater(self, member: Member, page: Page) -> Callable[[], None]:
+    def _program(self, member: Member, page: Page) -> Program | None:
         if not member.compiled:
-            return partial(self._update_in_python, member, page)
+            return None
         stages, update = member.compiled.work(self._trade)
         return Program([*stages, page.copying(update, 0, 1)])
-
-    def _update_in_python(self, member: Member, page: Page) -> None:
-        seq = self._tape.accepted
-        if self._copy.first_seq != seq:
-            self._copy = self._trade.copy(seq)  # the model may keep the arrays
-        page.blank()
-        page.write(member.model, self._copy, 0)
 
     def screen(self, marks: Integers, values: Floats) -> bool:
         """Take a tick, and return whether it is a trade on the lane's grid. If not, `screened` says why."""
@@ -81,20 +71,25 @@ class Lane:
         reporting = seq % models.settings.parameters_every == 0
         self._describe()
         started = timer() if timer else 0.0
-        for page, update in self._updates:
-            answered = False
+        copy = None  # for the models that run in Python, which may keep its arrays
+        for page, program in self._updates:
+            name, answered = page.track.name, False
             try:
-                update()
+                if program:
+                    program()
+                else:
+                    copy = copy or self._trade.copy(seq)
+                    page.blank()
+                    page.write(models.members[name].model, copy, 0)
                 if answered := reporting:
-                    name = page.track.name
                     reports.setdefault(seq, {})[name] = report_of(models.members[name].model)
             except Exception as error:
                 page.blank(int(answered))
-                models.members[page.track.name].faulty, self.sound = True, False
-                result.faults.append(Fault(models.symbol, page.track.name, seq, describe_error(error)))
+                models.members[name].faulty, self.sound = True, False
+                result.faults.append(Fault(models.symbol, name, seq, describe_error(error)))
             if timer:
                 before, started = started, timer()
-                add_seconds(result, page.track.name, started - before)
+                add_seconds(result, name, started - before)
         self._score()
         if models.bar_scores:
             models.score_bars(self._pages, 0)

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -49,7 +48,8 @@ class LongRun:
         if stretch.first_seq % RESTART_EVERY == 0:
             models.restart_faulty(stretch.first_seq)
         arrays, pages = models.blank_pages(np.empty(len(stretch) * models.form.width))
-        self._stretch, self._states = stretch, self._copy_states() if len(stretch) > 1 else {}
+        in_python = (name for name, member in models.members.items() if not member.compiled)
+        self._stretch, self._states = stretch, models.copy_states(in_python) if len(stretch) > 1 else {}
         # Parameters are read between pieces.
         for piece in _cut(stretch, models.settings.parameters_every, 1):
             for page, member in zip(pages, models.members.values(), strict=True):
@@ -61,15 +61,6 @@ class LongRun:
         )
         models.score_bars(pages, unpublished)
         return models.form.join(arrays)[unpublished:]
-
-    def _copy_states(self) -> dict[str, bytes]:
-        states = {}
-        for name, member in self._models.members.items():
-            # A model that cannot be saved yet is taken again from its start. These bytes never leave memory.
-            with suppress(Exception):
-                if not member.compiled:
-                    states[name] = pickle.dumps(member.model.save(), pickle.HIGHEST_PROTOCOL)
-        return states
 
     def _run_contained(self, member: Member, piece: Trades, page: Page) -> None:
         name, started = page.track.name, self._timer() if self._timer else 0.0

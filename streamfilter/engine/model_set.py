@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-import copy
 import math
-from collections.abc import Collection, Sequence
+import pickle
+from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import msgspec
@@ -122,11 +123,9 @@ class ModelSet:
         """Put back the wanted models that an earlier state has under their present settings."""
         earlier = read_fields(SET_LAYOUT, earlier, {})
         stored = earlier["members"] if tuple(earlier["bins"]) == self._bins else {}
-        others = {
-            name: copy.deepcopy(member.model.save())
-            for name, member in self.members.items()
-            if name not in wanted and not member.faulty
-        }
+        others = self.copy_states(
+            name for name, member in self.members.items() if name not in wanted and not member.faulty
+        )
         recalled = []
         for name in (name for name in wanted if name in stored):
             if member := self._resume(name, stored[name]):
@@ -135,7 +134,7 @@ class ModelSet:
         if not recalled:
             return []
         for name, state in others.items():  # a part that they share stays as up to date as they have it
-            self.members[name].model.load(state)
+            self.members[name].model.load(pickle.loads(state))
         scoreboard, bar_scores = self.scoreboard, self.bar_scores
         self._start_scores()
         unbroken = [
@@ -148,6 +147,14 @@ class ModelSet:
         if not self.settings.frozen and any(each.freeze for each in self.members.values()):
             self._thaw()
         return recalled
+
+    def copy_states(self, names: Iterable[str]) -> dict[str, bytes]:
+        """Return these models' states as pickles, which must never leave memory."""
+        states = {}
+        for name in names:
+            with suppress(Exception):  # a model may have nothing to save before its first trade
+                states[name] = pickle.dumps(self.members[name].model.save(), pickle.HIGHEST_PROTOCOL)
+        return states
 
     def freeze_if_asked(self, seq: int, price: float) -> None:
         """Under the setting `frozen`, hold the parameters that are not yet held, from this trade on."""
@@ -211,11 +218,11 @@ class ModelSet:
     @property
     def suits_lane(self) -> bool:
         """Whether all the models are sound and settled, and those that share a part are run alike."""
-        members = self.members
-        return not (
-            any(each.faulty or (self.settings.frozen and not each.freeze) for each in members.values())
-            or any(len({bool(members[name].compiled) for name in entry.users}) > 1 for entry in self._pool)
-        )
+        if any(each.faulty or (self.settings.frozen and not each.freeze) for each in self.members.values()):
+            return False
+        # A part's users need not be members: a plug-in may build models within it, under other names.
+        compiled = {name for name, member in self.members.items() if member.compiled}
+        return all(entry.users <= compiled or entry.users.isdisjoint(compiled) for entry in self._pool)
 
     def blank_pages(self, room: Floats) -> tuple[list[Floats], list[Page]]:
         """Return the form's arrays within `room`, and each model's page of them."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from streamfilter.engine.sheet import Reports
 from streamfilter.errors import MisfitSnapshotError
 from streamfilter.numerics.compile import Floats, Integers
 from streamfilter.state.layout import TABLE, TEXT, OrNone, State, read_fields
+from streamfilter.state.snapshot import decode_symbol, encode_state
 from streamfilter.tape.cleaning import REASONS, Cleaner
 from streamfilter.tape.tape import Reading, Tape
 from streamfilter.ticks import PRICE, TS, TickBatch
@@ -45,6 +47,13 @@ class SymbolEngine:
         self.symbol, self.settings, self._timer = symbol, settings, timer
         self.tape = make_tape(settings)
         self._lane: Lane | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Copy and pickle by way of a snapshot. A plain copy would have the original's addresses."""
+        return SymbolEngine, (self.symbol, self.settings, self._timer), encode_state(self.save())
+
+    def __setstate__(self, snapshot: bytes) -> None:
+        self.load(decode_symbol(snapshot))
 
     @cached_property
     def models(self) -> ModelSet:
@@ -82,6 +91,7 @@ class SymbolEngine:
         table, taken = np.empty((len(places), len(lane.row))), 0
         run = EstimateRun(self.symbol, [], self.tape.accepted, [], table, self.models.form, reports)
         off_grid = False
+        self._lane = None  # until the end, since an interrupt may leave it pointing to former arrays
         for place in places:
             taken += 1
             if lane.screen(batch.marks[place], batch.values[place]):
@@ -92,8 +102,9 @@ class SymbolEngine:
             elif not (off_grid := (verdict := lane.screened.verdicts.item()) < 0):
                 result.rejects.append(self._reject(place, *_REASONS[verdict]))
             if off_grid or not lane.sound:
-                self._lane = None
                 break
+        else:
+            self._lane = lane
         if run.places:
             run.table = table[: len(run.places)]
             result.runs.append(run)

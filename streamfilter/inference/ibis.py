@@ -112,6 +112,7 @@ class Ibis(Stateful):
         """Return the work of `update`, and the feed that it fills in."""
         count, outputs = len(rows), self.likelihood.outputs(ahead.shape[1])
         feed = Feed(rows, ahead, np.zeros(count), np.zeros((count, outputs)), np.zeros(count))
+        self.record["cursor"] = 0  # an interrupt may have left it within the last feed
         return feed, Stage(partial(self._calls, feed), partial(self._attend, feed))
 
     @single_threaded
