@@ -76,7 +76,7 @@ def lattice_posterior(
 
         price = max(float(runs[-1].price[-1]), runs[-1].tick_size)
         posterior, error = static_posterior(cells, log_likelihood, price)
-    moments = model.parameters() | means_and_sds(posterior.cells, posterior.weights)
+    moments = model.completed(means_and_sds(posterior.cells, posterior.weights))
     parameters = {name: Marginal.normal(each.mean, each.sd) for name, each in moments.items()}
     for name, (values, probabilities) in posterior.marginals.items():
         parameters[name] = _with_marginal(parameters[name], values, probabilities)

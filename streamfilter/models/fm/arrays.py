@@ -13,7 +13,7 @@ import numpy as np
 DRIFT, DRIFT_SLOPE, VOLATILITY, VOLATILITY_SLOPE, TRADE_SD, RHO, DECAY = range(7)
 SWITCH_RATE, LOG_RATE, RATE_SLOPE, ALPHA, BETA, COEFFICIENTS = range(7, 13)
 # Its working rows, which carry nothing from one trade to the next. The density's nodes come last.
-MEAN, STEP_MEAN, STEP_VARIANCE, TOTAL, WEIGHT, SPARE, DENSITY = range(COEFFICIENTS, COEFFICIENTS + 7)
+STEP_MEAN, STEP_VARIANCE, TOTAL, WEIGHT, SPARE, DENSITY = range(COEFFICIENTS, COEFFICIENTS + 6)
 # Rows of `weights`. The lanes' sum to one, with the volatility state as the slower index. The others have a
 # place for each cell: its weight when it was laid, and its log likelihood of the trades last scored.
 LANE_WEIGHTS, LAID_WEIGHTS, SCORES = range(3)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from streamfilter.models.fm.filters import ValueFilter
 from streamfilter.models.fm.lattice import MIN_ESS, conditioned, forget, moments, standard_rule
 from streamfilter.models.fm.options import FmOptions
 from streamfilter.models.fm.parameters import Values
-from streamfilter.models.fm.quadrature import UNREAL, Bell, Quadrature, bell_towards, climb
+from streamfilter.models.fm.quadrature import Bell, Quadrature, bell_towards, climb
 from streamfilter.numerics.compile import Floats, Integers
 from streamfilter.state.layout import COUNT, Array, Field, Group, Layout, Scalar, State
 from streamfilter.state.stateful import Stateful
@@ -31,9 +32,17 @@ def _checked_gaussian(mean: Floats, covariance: Floats) -> Gaussian:
     return gaussian
 
 
+def _checked_bell(**parts: Any) -> Bell:
+    bell = Bell(**parts)
+    if not ((np.abs(bell.bends) < 1) & (bell.radii > 0)).all():
+        raise MisfitSnapshotError("are out of range, or their radii are", "bends")
+    return bell
+
+
 def bell_field(names: tuple[str, ...]) -> Field:
     """Return how a bell over these coordinates is stored."""
-    return Group(Bell, log_floors=Array(np.float64, coordinate=names), gaussian=gaussian_field(names))
+    each = Array(np.float64, coordinate=names)
+    return Group(_checked_bell, bends=each, knees=each, radii=each, gaussian=gaussian_field(names))
 
 
 def gaussian_field(names: tuple[str, ...]) -> Field:
@@ -189,10 +198,7 @@ class MovingCells(Cells):
     def _followed(self) -> Gaussian:
         """Return a Gaussian on the way to a posterior that has left the cells."""
         log_volumes = self.laid_on.lay(self.rule.turned(self.turn))[1]
-        real = log_volumes > UNREAL
-        return conditioned(
-            climb(self._points[real], (np.log(self.weights()) - log_volumes)[real]), self.prior
-        )
+        return conditioned(climb(self._points, np.log(self.weights()) - log_volumes), self.prior)
 
     def posterior(self) -> Gaussian:
         """Return the Gaussian with the posterior's moments."""

@@ -70,7 +70,8 @@ def move_terms(moves: Floats, level: int, move: int) -> tuple[float, float, floa
 @subroutine
 def _count_price(s: Scalars, moves: Floats) -> None:
     tally, residue, kept = s.tally, s.last_level % moves.shape[1], s.tally_kept
-    if abs(s.value - s.block_start) > 2 * moves.shape[1]:
+    # Until it has moved one coarse step either way, a walk is on average equally long at every residue.
+    if abs(s.value - s.block_start) > moves.shape[1]:
         s.block_start = s.value
         for row in range(ALL_PRICES + 1):
             tally[row, SQUARES] += tally[row, IN_BLOCK] * tally[row, IN_BLOCK]

@@ -23,6 +23,7 @@ from streamfilter.models.fm.options import FmOptions
 from streamfilter.models.fm.quadrature import LATTICE_GAIN
 from streamfilter.models.fm.relay import Relay, Step
 from streamfilter.models.fm.rows import ROW
+from streamfilter.models.fm.scouting import LEAST_GAIN
 from streamfilter.models.fm.sweep import CELLS_PER_SURFACE
 from streamfilter.models.fm.swept import (
     MISLEADING,
@@ -164,25 +165,37 @@ class Corrector(Stateful):
         start, turn, density = cells.bell(), cells.draw_turn(relay.generator), self._density()
         rule, ends_block = cells.rule.turned(turn), history.open_trades >= self._block
         if renewed and isinstance(density, SweptDensity):
-            relay.suit_width(density.errors_at(rule, start).doubt)
+            relay.suit_width(density.errors_at(rule, relay.aimed_at).doubt)
         reading = density.find(rule, start)
+        if renewed and reading.doubt > USELESS and self._leave_for_summit():
+            reading = density.find(rule, cells.bell())
         if ends_block:
             kept = math.exp(-history.open_trades / self._memory)
-            reading = self._close_block(
-                kept, rule, reading if reading.doubt <= USELESS else density.read(rule, start)
-            )
+            reading = self._close_block(kept, rule, reading)
         if reading.doubt <= USELESS:
             self._take(reading, turn)
         else:
             self._follow(kept)
         if relay.wants_a_sweep(reading.doubt):
-            if reading.errors.doubt < MISLEADING:
-                start = reading.found.next_bell()
-            elif renewed:
-                start = relay.present.uphill(history.weights, self.earlier)
-            relay.begin(start)
+            relay.begin(reading.found.next_bell() if reading.doubt < MISLEADING else cells.bell())
         if ends_block and history.packed_bytes + 2 * relay.present.scores.nbytes > self._room:
             self._summarise()
+
+    def _peak(self) -> tuple[Floats, float]:
+        """Return where the lattice takes the density to be highest, and by Laplace's method its log there."""
+        posterior = self._cells.posterior()
+        at_mean = posterior.log_density(posterior.mean[None])[0]
+        return posterior.mean, float(self._scalars["evidence"] - self.banked + at_mean)
+
+    def _leave_for_summit(self) -> bool:
+        """Where the surface fails, its cells are still exact. Move to one above the lattice's peak."""
+        summit, height = self._relay.present.summit(self.history.weights, self.earlier)
+        if (gain := height - self._peak()[1]) <= LEAST_GAIN:
+            return False
+        self._cells.move_to(Gaussian.from_covariance(summit, self._cells.posterior().covariance))
+        self._scalars["evidence"] += gain
+        self._scalars["owed"] += gain
+        return True
 
     def _take(self, reading: Reading, turn: Floats) -> None:
         found, scalars = reading.found, self._scalars
@@ -210,24 +223,43 @@ class Corrector(Stateful):
 
     def _close_block(self, kept: float, rule: Rule, before: Reading) -> Reading:
         """Forget, and bank what that takes off the integral. Return the reading afterwards."""
-        history, counted, first = self.history, self.history.weighted_trades, before.found
-        self._relay.close_block(kept)
         if kept == 1:
+            self._relay.close_block(kept)
             return before
-        self.earlier, self.summarised = forget(self.earlier, self._cells.prior, kept), kept * self.summarised
-        self._relay.retire(history.blocks_older_than(self._horizon))
+        if before.doubt > USELESS:
+            self._bank_unread(kept)
+            return before
+        first, share = before.found, self._forget(kept)
         # On the same cells, the errors of the two integrals nearly cancel.
         after = (density := self._density()).read(rule, first.bell)
         error = LATTICE_GAIN * math.sqrt(
             np.mean(np.square(after.found.weights - first.weights) / rule.weights)
         )
-        if after.found.ess < _SHARED_ESS * first.ess and before.doubt <= USELESS:
-            after = density.find(rule, after.found.next_bell())
-            error = math.hypot(first.error, after.found.error)
+        if after.found.ess < _SHARED_ESS * first.ess:
+            further = density.find(rule, after.found.next_bell())
+            if further.doubt <= USELESS:
+                after, error = further, math.hypot(first.error, further.found.error)
         self.banked += first.log_total - after.found.log_total
         self.settled_error = math.hypot(self.settled_error, error)
-        self.banked_error += before.errors.evidence * (1 - history.weighted_trades / counted)
+        self.banked_error += share * before.errors.evidence
         return after
+
+    def _bank_unread(self, kept: float) -> None:
+        """Forget without a reading. The lattice gives its peak's height, the surface each block's part."""
+        peak, height = self._peak()
+        before = float(self._density().log_density(peak[None])[0])
+        share = self._forget(kept)
+        after = float(self._density().log_density(peak[None])[0])
+        self.banked += before - after + share * (height - before) + len(peak) / 2 * math.log1p(-share)
+        self.banked_error += share * self.evidence_error
+
+    def _forget(self, kept: float) -> float:
+        """Close the block, and return the share of the trades' weight that is lost."""
+        history, counted = self.history, self.history.weighted_trades
+        self._relay.close_block(kept)
+        self.earlier, self.summarised = forget(self.earlier, self._cells.prior, kept), kept * self.summarised
+        self._relay.retire(history.blocks_older_than(self._horizon))
+        return 1 - history.weighted_trades / counted
 
     def _summarise(self) -> None:
         """Make room: from now on a Gaussian stands for all the trades so far."""

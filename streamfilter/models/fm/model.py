@@ -13,7 +13,7 @@ from streamfilter.models.fm.cells import Cells, MovingCells
 from streamfilter.models.fm.clustering import CLUSTERING_NAMES
 from streamfilter.models.fm.correction import Corrector
 from streamfilter.models.fm.filters import ValueFilter
-from streamfilter.models.fm.frequencies import clustering_estimates
+from streamfilter.models.fm.frequencies import with_clustering
 from streamfilter.models.fm.options import FmOptions
 from streamfilter.models.fm.posterior import LatticePosterior, marginals_of, means_and_sds
 from streamfilter.models.fm.recursion import STATE_NAMES, advance
@@ -121,8 +121,11 @@ class FmModel(Model):
         """Return the mean and sd of each parameter that is not fixed."""
         if not self._tick_size:
             return {}
-        found = means_and_sds(self.cells.learned(), self.cells.weights())
-        return found | clustering_estimates(self._scalars) if self._scalars["counting"] else found
+        return self.completed(means_and_sds(self.cells.learned(), self.cells.weights()))
+
+    def completed(self, found: dict[str, Posterior]) -> dict[str, Posterior]:
+        """Return a lattice's means and sds with what relative frequency adds to them."""
+        return with_clustering(found, self._scalars) if self._scalars["counting"] else found
 
     @single_threaded
     def posterior(self) -> LatticePosterior:

@@ -1,8 +1,7 @@
 """Integrals over a posterior that need not be Gaussian, by adaptive importance sampling on a lattice rule.
 
 When the data allow a scale such as τ to be zero, the posterior of its log is a plateau that ends in a
-cliff. It is far closer to a Gaussian in log(τ + floor). So the cells are laid on a Gaussian in such
-coordinates, each with the floor, perhaps none, that suits it best.
+cliff. So the cells are laid on a Gaussian in bent coordinates, which stretch one side of each axis.
 """
 
 from __future__ import annotations
@@ -17,57 +16,63 @@ from streamfilter.inference.gaussian import Gaussian
 from streamfilter.models.fm.lattice import Rule, moments
 from streamfilter.numerics.compile import Floats
 
-NO_FLOOR = -1000.0
-_LOG_FLOORS = np.array([-100.0, -1.0, 0.5, 2.0])[:, None, None]  # above the mean log; the first is none
-_FLOOR_GAINS = np.array([0.0, 0.02, 0.025, 0.03])[:, None]  # in log density, over none, that each must bring
+# The bends that are tried, each with its knee in sds above the mean. The first is none.
+_BENDS, _KNEES = np.array(
+    [(0.0, 0.0), (0.3, 0.0), (0.3, 1.2), (0.55, 0.6), (0.55, 1.2), (0.75, 0.6), (0.75, 1.2), (-0.4, -0.6)]
+).T
+_RADIUS = 0.55  # of a knee, in sds
+_BEND_GAIN = 0.015  # in log density, that a bend must bring
 _POINTS_PER_AXIS = 4  # that must count, for their moments to be trusted
 _POWERS = (1.0, 0.6, 0.35)  # of their weights, that are tried
 _LONGEST_MOVE, _CURVATURES = 3.0, (0.4, 25.0)  # of one step towards a posterior, in the sds of its points
+_FURTHEST = 0.5  # and in coordinates, beyond the highest point
 _SETTLED_ESS, _FAIR_ESS, _LEAST_ESS_GAIN = 0.85, 0.4, 0.05
 _DEEPEST_CELL = 200.0  # the log of the most by which a cell's weight may fall short
-UNREAL = -1e12  # the log volume of a cell that lies below a floor
 # A lattice rule's error, as a share of that of as many random points.
 LATTICE_GAIN = 0.6
 
 
 class Bell(NamedTuple):
-    """A Gaussian over the softened coordinates log(exp(x) + exp(`log_floors`)) of points x."""
+    """A Gaussian over the coordinates x + bend × √(radius² + (x − knee)²) of points x.
 
-    log_floors: Floats
+    Their slope turns from 1 − bend, far below the knee, to 1 + bend far above it.
+    """
+
+    bends: Floats
+    knees: Floats
+    radii: Floats
     gaussian: Gaussian
 
     @classmethod
     def plain(cls, gaussian: Gaussian) -> Bell:
         """Return the Gaussian itself."""
-        return cls(np.full(len(gaussian.mean), NO_FLOOR), gaussian)
+        axes = len(gaussian.mean)
+        return cls(np.zeros(axes), np.zeros(axes), np.ones(axes), gaussian)
 
     @classmethod
     def fit(cls, points: Floats, weights: Floats) -> Bell:
         """Return the likeliest for (cells, axes) points whose weights sum to one."""
-        floors = weights @ points + _LOG_FLOORS
-        softened = floors + np.log1p(np.exp(np.minimum(points - floors, 600.0)))
-        means = weights @ softened
-        variances = weights @ np.square(softened - means[:, None]) + 1e-300
-        best, axes = (means + np.log(variances) / 2 + _FLOOR_GAINS).argmin(axis=0), np.arange(points.shape[1])
-        found = moments(softened[best, :, axes].T, weights)
+        mean, bends = weights @ points, _BENDS[:, None, None]
+        sds = np.sqrt(weights @ np.square(points - mean)) + 1e-9
+        offsets = ((points - mean) / sds).T - _KNEES[:, None, None]  # (bends, axes, cells)
+        arms = np.sqrt(np.square(offsets) + _RADIUS**2)
+        bent = offsets + bends * arms
+        variances = np.square(bent) @ weights - np.square(bent @ weights)
+        fits = np.log1p(bends * offsets / arms) @ weights - np.log(np.abs(variances) + 1e-12) / 2
+        fits[0] += _BEND_GAIN
+        best, axes = fits.argmax(axis=0), np.arange(len(mean))
+        knees = mean + sds * _KNEES[best]
+        found = moments(knees + sds * bent[best, axes].T, weights)
         found.covariance[axes, axes] += 1e-9 * found.covariance.diagonal() + 1e-16
-        return cls(floors[best, 0, axes], found)
-
-    def soften(self, points: Floats) -> Floats:
-        """Return points in the Gaussian's coordinates."""
-        softened: Floats = np.logaddexp(points, self.log_floors)
-        return softened
+        return cls(_BENDS[best], knees, _RADIUS * sds, found)
 
     def lay(self, rule: Rule) -> tuple[Floats, Floats]:
-        """Return the rule's points, and the log of the volume that each stands for.
-
-        One that falls below a floor is mirrored in it, and stands for none.
-        """
-        softened = self.gaussian.from_standard(rule.points)
-        above = -np.expm1(np.minimum(self.log_floors - softened, 50))
-        lowered = np.log(np.abs(above) + 1e-12)
-        log_volumes = rule.log_volumes + np.log(self.gaussian.scale.diagonal()).sum() - lowered.sum(axis=1)
-        return softened + lowered, np.where(above.min(axis=1) > 0, log_volumes, UNREAL)
+        """Return the rule's points, and the log of the volume that each stands for."""
+        scale, bends = self.gaussian.scale, self.bends
+        bent, squeeze = rule.points @ scale.T + (self.gaussian.mean - self.knees), 1 - bends * bends
+        arms = np.sqrt(np.square(bent) + squeeze * np.square(self.radii))
+        slopes = (1 - bends * bent / arms) * (scale.diagonal() / squeeze)
+        return self.knees + (bent - bends * arms) / squeeze, rule.log_volumes + np.log(slopes.prod(axis=1))
 
 
 class Quadrature(NamedTuple):
@@ -138,7 +143,12 @@ def climb(points: Floats, log_densities: Floats) -> Gaussian:
     move = -slopes / np.maximum(curvatures, np.abs(slopes) / _LONGEST_MOVE + 1e-9)
     variances = np.maximum(1 / curvatures.clip(*_CURVATURES), (np.abs(move) / _LONGEST_MOVE) ** 4)
     scale = frame.scale @ directions
-    return Gaussian.from_covariance(frame.mean + scale @ move, scale * variances @ scale.T)
+    # A quadratic says little of what lies far beyond the points, where a scale is several times theirs.
+    highest = points[depths.argmin()]
+    mean = (frame.mean + scale @ move).clip(highest - _FURTHEST, highest + _FURTHEST)
+    sds = np.sqrt(np.square(scale) @ variances)
+    scale *= np.minimum(np.maximum(np.sqrt(frame.covariance.diagonal()), _FURTHEST) / sds, 1.0)[:, None]
+    return Gaussian.from_covariance(mean, scale * variances @ scale.T)
 
 
 def integrate(rule: Rule, log_density: Callable[[Floats], Floats], bell: Bell, rounds: int) -> Quadrature:

@@ -6,7 +6,6 @@ from streamfilter.models.fm.arrays import (
     DENSITY,
     LANE_WEIGHTS,
     LOG_RATE,
-    MEAN,
     RATE_SLOPE,
     SPARE,
     SWITCH_RATE,
@@ -14,7 +13,7 @@ from streamfilter.models.fm.arrays import (
     WEIGHT,
     Scalars,
 )
-from streamfilter.models.fm.lanes import WIDTH, at_least, at_most, block_of, exp, same
+from streamfilter.models.fm.lanes import WIDTH, at_least, at_most, block_of, exp, largest, magnitude, same
 from streamfilter.models.fm.propagation import value_moments
 from streamfilter.models.fm.window import FLOOR, first_value
 from streamfilter.numerics.compile import Floats, Singles, subroutine
@@ -56,23 +55,29 @@ def weigh_wait(s: Scalars, memory: Singles, weights: Floats, seconds: float, arr
     best, start = -math.inf, first_value(s)
     for index in range(len(memory)):
         block = block_of(memory, index, 0)
-        block[MEAN] = mean = value_moments(s, block)[0]
+        log_rate, slope, mean = block[LOG_RATE], block[RATE_SLOPE], same(0.0)
+        is_tilted = largest(magnitude(slope)) > 0
+        if is_tilted:
+            block[SPARE] = mean = value_moments(s, block)[0]
+            for place in range(WIDTH):
+                memory[index, SPARE, place] = math.log(
+                    max(start + memory[index, SPARE, place], 0.5) / s.reference
+                )
+            log_rate += slope * block[SPARE]
+        log_rate = at_most(log_rate, 30.0)
+        expected = seconds * exp(log_rate)
+        block[SPARE], block[TOTAL] = arrivals * log_rate - expected, 1.0
+        best = max(best, largest(block[SPARE]))
+        if is_tilted:
+            tilt, whole = (arrivals - expected) * slope / at_least(start + mean, 0.5), same(0.0)
+            for node in range(s.count):
+                exponent = at_most(at_least(tilt * (node * s.spacing - mean), -10.0), 10.0)
+                block[DENSITY + node] = mass = block[DENSITY + node] * exp(exponent)
+                whole += mass
+            block[TOTAL], scale = whole, 1 / whole
+            for node in range(s.count):
+                block[DENSITY + node] = at_least(block[DENSITY + node] * scale, FLOOR)
+    for index in range(len(memory)):
         for place in range(WIDTH):
-            value, slope = max(start + memory[index, MEAN, place], 0.5), memory[index, RATE_SLOPE, place]
-            growth = slope * math.log(value / s.reference) if slope else 0.0
-            log_rate = min(memory[index, LOG_RATE, place] + growth, 30.0)
-            expected, lane = seconds * math.exp(log_rate), index * WIDTH + place
-            memory[index, SPARE, place] = (arrivals - expected) * slope / value
-            log_weight = math.log(weights[LANE_WEIGHTS, lane]) + arrivals * log_rate - expected
-            weights[LANE_WEIGHTS, lane], best = log_weight, max(best, log_weight)
-        whole = same(0.0)
-        for node in range(s.count):
-            tilt = at_most(at_least(block[SPARE] * (node * s.spacing - mean), -10.0), 10.0)
-            block[DENSITY + node] = mass = block[DENSITY + node] * exp(tilt)
-            whole += mass
-        block[TOTAL], scale = whole, 1 / whole
-        for node in range(s.count):
-            block[DENSITY + node] = at_least(block[DENSITY + node] * scale, FLOOR)
-    for lane in range(len(memory) * WIDTH):
-        weights[LANE_WEIGHTS, lane] = math.exp(weights[LANE_WEIGHTS, lane] - best)
+            weights[LANE_WEIGHTS, index * WIDTH + place] *= math.exp(memory[index, SPARE, place] - best)
     return best

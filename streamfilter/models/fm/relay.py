@@ -12,21 +12,21 @@ import numpy as np
 
 from streamfilter.errors import MisfitSnapshotError
 from streamfilter.inference.gaussian import Gaussian
-from streamfilter.models.fm.cells import MovingCells, gaussian_field
+from streamfilter.models.fm.cells import MovingCells, bell_field, gaussian_field
 from streamfilter.models.fm.filters import ValueFilter
 from streamfilter.models.fm.history import LONGEST_BLOCK, History
 from streamfilter.models.fm.options import FmOptions
 from streamfilter.models.fm.quadrature import Bell
 from streamfilter.models.fm.scouting import higher_peak, send_scout, trades_until_scouting
 from streamfilter.models.fm.sweep import Sweep
-from streamfilter.state.layout import COUNT, REAL, Array, Layout, OrNone, RandomStream, Scalar, State
+from streamfilter.state.layout import COUNT, REAL, Layout, OrNone, RandomStream, Scalar, State
 from streamfilter.state.stateful import Part, Stateful
 
 FIRST_SWEEP = 192  # trades
 # Levels of doubt: what new cells should leave, what calls for the last of the credit, and what leaves no
 # time to lose.
 _AIMED, _GRAVE, _URGENT = 0.4, 2.5, 10.0
-_WIDTHS, _WIDTH_CHANGES = (0.15, 1.5), (0.4, 3.0)
+_WIDTHS, _WIDTH_CHANGES = (0.3, 1.5), (0.4, 3.0)
 _PATIENCE = 0.3  # the share of new trades, times the doubt, from which a sweep is worth replacing
 # A posterior that has travelled tends to go on. New cells lie this share of its last journey ahead of it,
 # and have the same share as a further sd.
@@ -66,9 +66,9 @@ class Relay(Stateful):
         """Start again, for an empty history."""
         self.present.stop()
         self.next.stop()
-        self.width, self.credit, self.aimed_at = 1.0, _FIRST_CREDIT, self._cells.prior.mean
+        self.width, self.credit, self.aimed_at = 1.0, _FIRST_CREDIT, Bell.plain(self._cells.prior)
         self.counted = self.since_sweep = 0
-        self.until_scouting, self.gain = trades_until_scouting(0), 0.0
+        self.until_scouting, self.gain = trades_until_scouting(0, self._cells.parameters.coordinates), 0.0
         self.landing: Gaussian | None = None
 
     def layout(self) -> Layout:
@@ -78,7 +78,7 @@ class Relay(Stateful):
             "generator": RandomStream(),
             "present": Part(self.present),
             "next": Part(self.next),  # which takes over once it has caught up, or scouts
-            "aimed_at": Array(np.float64, coordinate=names),  # the posterior's mean, when the latest began
+            "aimed_at": bell_field(names),  # the posterior, as it seemed when the latest began
             "width": Scalar(float, *_WIDTHS),  # of the sweep after that
             "credit": REAL,  # trades that may be filtered again
             "counted": Scalar(int, 0, LONGEST_BLOCK),  # trades of the open block that have earned it
@@ -130,9 +130,9 @@ class Relay(Stateful):
         """Send a scout or hear from it, or else tune the next sweep or let it take over."""
         history, sweep, cells = self._history, self.next, self._cells
         if not sweep.running:
-            self.until_scouting = trades_until_scouting(history.trades)
+            self.until_scouting = trades_until_scouting(history.trades, cells.parameters.coordinates)
             send_scout(sweep, history, cells, self.generator)
-        elif not sweep.bell:
+        elif not sweep.frame:
             self.landing, self.gain = higher_peak(sweep, history, earlier, cells.posterior())
             sweep.stop()
             if self.landing:
@@ -167,13 +167,13 @@ class Relay(Stateful):
         """Start the next sweep, on cells round this posterior."""
         sweep, cells = self.next, self._cells
         points = posterior.lay(cells.rule)[0]
-        centre = cells.rule.weights @ points
-        lead = (centre - self.aimed_at) * (_LEAD if self.present.running and not self.landing else 0.0)
+        lead = cells.rule.weights @ (points - self.aimed_at.lay(cells.rule)[0])
+        lead *= _LEAD if self.present.running and not self.landing else 0.0
         sweep.spread(points, cells.rule.weights, lead, self.width, self.generator)
         sweep.shape = self.present.shape
         sweep.lay(cells.reference, cells.tick_size)
         self.credit -= self._history.trades + _SETTING_UP
-        self.aimed_at, self.since_sweep = centre, 0
+        self.aimed_at, self.since_sweep = posterior, 0
 
     def close_block(self, kept: float) -> None:
         """Close the history's open block, and multiply the weights by `kept`."""

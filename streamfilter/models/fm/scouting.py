@@ -8,7 +8,7 @@ lattice cannot cross the valley between them. So cells are now and then scattere
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -19,34 +19,45 @@ from streamfilter.models.fm.rows import Rows
 from streamfilter.models.fm.sweep import Sweep
 from streamfilter.numerics.compile import Floats
 
-_BETWEEN_SCOUTS = (1000, 50_000)  # trades; within this range, twice as many as are kept
+# Between two scouts: the fewest trades, and their share of those kept. Each switch can raise a new peak.
+_WAITS, _WAITS_WITH_STATES, _LONGEST_WAIT = (1000, 2.0), (500, 0.4), 50_000
 _SAMPLED_TRADES = 3500
-_DEPTH = 5.0  # how far the log of a scale is tried below the most that the changes allow
+_DEPTH = 10.0  # how far the log of a variance is tried below that of the changes
+_LEAST_MOVED = 0.02  # share of the variance, from one part of the model to another
 _SHIFT, _SPREAD_SD, _SWITCH_RATE_SD = 1.5, 0.4, 1.5  # of the cells that try other volatility states
 _LANDING_SD = 0.2  # of a lattice that starts again on a scattered cell, in the coordinates that it changed
 # What a cell must gain: in nats, and for each trade if only a sample was scored, which drift can mislead.
-_LEAST_GAIN, _LEAST_SAMPLED_GAIN = 3.0, 0.1
+LEAST_GAIN, _LEAST_SAMPLED_GAIN = 3.0, 0.1
 
 
-def trades_until_scouting(kept: int) -> int:
+def _has_states(coordinates: Collection[str]) -> bool:
+    return "log_spread" in coordinates or "log_switch_rate" in coordinates
+
+
+def trades_until_scouting(kept: int, coordinates: Collection[str]) -> int:
     """Return how long to wait for the next scout, when this many trades are kept."""
-    return min(max(2 * kept, _BETWEEN_SCOUTS[0]), _BETWEEN_SCOUTS[1])
+    least, growth = _WAITS_WITH_STATES if _has_states(coordinates) else _WAITS
+    return min(max(int(growth * kept), least), _LONGEST_WAIT)
 
 
-def _largest_scales(blocks: Sequence[Rows], tick_size: float) -> dict[str, float]:
-    """Return each coordinate at which its part of the model would explain the changes by itself."""
-    changes = np.concatenate(
-        [np.diff(rows["level"], prepend=rows["level"][:1]) * (1.0 - rows["opens_session"]) for rows in blocks]
-    )
-    variance = float(np.minimum(changes**2, np.quantile(changes**2, 0.999)).mean()) + 1e-3
-    wait = float(np.concatenate([rows["wait"] * (1.0 - rows["opens_session"]) for rows in blocks]).mean())
-    log_step = math.log(tick_size * math.sqrt(variance))
-    odds = (math.sqrt(1 + 4 * variance) - 1) / 4  # the noise's variance is odds + 2 odds², twice in a change
-    return {
-        "log_tau": log_step,
-        "log_volatility": log_step - math.log(wait + 1e-9) / 2,
-        "logit_rho": math.log(odds),
-    }
+def _variance_of_changes(blocks: Sequence[Rows]) -> tuple[float, float]:
+    """Return that of the price's changes in ticks, without the wildest, and the mean wait."""
+    levels = [np.diff(rows["level"], prepend=rows["level"][:1]) for rows in blocks]
+    continues = 1.0 - np.concatenate([rows["opens_session"] for rows in blocks])
+    squares = np.sort(np.square(np.concatenate(levels) * continues))
+    variance = float(np.minimum(squares, squares[len(squares) * 999 // 1000]).mean()) + 1e-3
+    return variance, float(np.mean(np.concatenate([rows["wait"] for rows in blocks]) * continues)) + 1e-9
+
+
+def _other_shares(present: Floats, whole: float, cells: int, generator: np.random.Generator) -> Floats:
+    """Return (cells, parts) variances of a change that its parts might have, if not the present ones."""
+    depths = _DEPTH * ((generator.random((cells, len(present))).argsort(axis=0) + 0.5) / cells) ** 2
+    # Half of the cells keep the present sum, and move some of it to one part from the rest.
+    gains = np.eye(len(present))[generator.integers(len(present), size=cells)]
+    moved = _LEAST_MOVED ** ((generator.permutation(cells)[:, None] + 0.5) / cells)
+    traded = (1 - moved) * present + moved * gains * present.sum()
+    variances: Floats = np.where(np.arange(cells)[:, None] % 8 < 4, traded, whole * np.exp(-depths))
+    return variances
 
 
 def _scatter(
@@ -57,9 +68,8 @@ def _scatter(
     generator: np.random.Generator,
 ) -> Floats:
     """Return (cells, coordinates) points that explain the blocks in other ways than the centre does."""
-    moves = "log_spread" in centre or "log_switch_rate" in centre
     # Most cells of a moving volatility keep the shares of the variance, and shift its states instead.
-    shifted = np.arange(cells) % 4 > 0 if moves else np.zeros(cells, dtype=bool)
+    shifted = np.arange(cells) % 4 > 0 if _has_states(centre) else np.zeros(cells, dtype=bool)
     shift = _SHIFT * max(math.exp(centre.get("log_spread", 0.0)), 0.5) * generator.uniform(-1, 1, cells)
     offsets = {
         "log_volatility": shift,
@@ -69,10 +79,19 @@ def _scatter(
         "log_switch_rate": _SWITCH_RATE_SD * np.abs(generator.standard_normal(cells)),
     }
     columns = {name: value + shifted * offsets.get(name, 0.0) for name, value in centre.items()}
-    for name, largest in _largest_scales(blocks, tick_size).items():
-        depths = _DEPTH * ((generator.permutation(cells) + 0.5) / cells) ** 2
-        if name in columns:
-            columns[name] = np.where(shifted, columns[name], largest - depths)
+    whole, wait = _variance_of_changes(blocks)
+    # The noise's variance is odds + 2 odds², and comes twice in a change. A scale's is its square, in units.
+    units = {"log_tau": tick_size, "log_volatility": tick_size / math.sqrt(wait), "logit_rho": 1.0}
+    scales = {
+        name: math.exp(min(centre[name], 40.0)) / unit for name, unit in units.items() if name in centre
+    }
+    if scales:
+        present = [2 * x + 4 * x * x if name == "logit_rho" else x * x for name, x in scales.items()]
+        for name, own in zip(
+            scales, _other_shares(np.array(present), whole, cells, generator).T, strict=True
+        ):
+            scale = own / (np.sqrt(1 + 4 * own) + 1) if name == "logit_rho" else np.sqrt(own)
+            columns[name] = np.where(shifted, columns[name], np.log(scale * units[name] + 1e-300))
     return np.column_stack(list(columns.values()))
 
 
@@ -96,7 +115,7 @@ def higher_peak(
     weights *= history.weights.sum() / (weights.sum() or 1.0)
     heights = weights @ scout.scores + earlier.log_density(scout.points)
     point, gain = scout.points[heights.argmax()], float(heights.max() - heights[0])
-    if gain <= (_LEAST_SAMPLED_GAIN * history.weighted_trades if scout.skipped else _LEAST_GAIN):
+    if gain <= (_LEAST_SAMPLED_GAIN * history.weighted_trades if scout.skipped else LEAST_GAIN):
         return None, gain
     widening = np.diag(_LANDING_SD**2 * (point != scout.points[0]))
     return Gaussian.from_covariance(point, left.covariance + widening), gain

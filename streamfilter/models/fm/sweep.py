@@ -2,40 +2,60 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from streamfilter.errors import MisfitSnapshotError
 from streamfilter.inference.gaussian import Gaussian
-from streamfilter.models.fm.cells import bell_field
+from streamfilter.models.fm.cells import gaussian_field
 from streamfilter.models.fm.filters import ValueFilter
 from streamfilter.models.fm.history import LONGEST_BLOCK, History
 from streamfilter.models.fm.lattice import moments, standard_rule
 from streamfilter.models.fm.parameters import MAY_VANISH, SLOPES, Parameterisation
-from streamfilter.models.fm.quadrature import NO_FLOOR, Bell, climb
 from streamfilter.models.fm.surface import KrigedSurface, is_shape, plain_shape
 from streamfilter.numerics.compile import Floats, Singles
-from streamfilter.state.layout import COUNT, FLAG, Array, Layout, OrNone, Scalar, UpTo
+from streamfilter.state.layout import COUNT, FLAG, Array, Group, Layout, OrNone, Scalar, UpTo
 from streamfilter.state.stateful import Part, Stateful
 
 # A surface's cost grows as the cube of its cells. More than these make several, whose heights are averaged.
 CELLS_PER_SURFACE = 256
 _STRETCH, _WIDENING = 1.3, 0.4  # of the posterior's sds: always, and more at a width of 1
+_TAIL = 0.4  # the further stretch of a scale whose posterior is a plateau, which has a long tail
+_COMPACTION = 0.5  # the power by which the cells are drawn to one radius: outliers would spoil the surface
 _REACH = 0.15  # the sd that is added to those, in coordinates: about a change of 15% in a volatility
 # But no more than so many sds. A drift or a slope has no natural unit, and moves by few of them.
 _MOST_REACH, _MOST_SLOPE_REACH = 20.0, 2.0
 # A floor over the scale's mean: for each unit of its squared coefficient of variation, and at most.
 _FLOOR_PER_VARIATION, _HIGHEST_FLOOR = 30.0, 8.0
+_NO_FLOOR = -1000.0
+
+
+class Frame(NamedTuple):
+    """A Gaussian over the coordinates log(exp(x) + exp(`log_floors`)) of points x."""
+
+    log_floors: Floats
+    gaussian: Gaussian
+
+    def points_at(self, standard: Floats) -> Floats:
+        """Return the points at these standard coordinates. One that falls below a floor is mirrored in it."""
+        softened = self.gaussian.from_standard(standard)
+        above = np.expm1(np.minimum(self.log_floors - softened, 50))
+        points: Floats = softened + np.log(np.abs(above) + 1e-12)
+        return points
 
 
 class Sweep(Stateful):
     """Each cell's log likelihood of each block that the pass has reached. It is idle until it has cells.
 
-    Cells that are spread on a bell have a surface through them. Those of a scout have none.
+    Cells that are spread in a frame have a surface through them. Those of a scout have none.
     """
 
     def __init__(self, values: ValueFilter, parameters: Parameterisation) -> None:
         self._filter, self._parameters, self.cells = values, parameters, len(values.base)
         self._rule = standard_rule(min(self.cells, CELLS_PER_SURFACE), len(parameters.coordinates))
+        radii = np.linalg.norm(self._rule.points, axis=1, keepdims=True)
+        self._design = self._rule.points * (radii.mean() / radii) ** _COMPACTION
         self._may_vanish = np.isin(parameters.coordinates, MAY_VANISH)
         self._most_reach = np.where(np.isin(parameters.coordinates, SLOPES), _MOST_SLOPE_REACH, _MOST_REACH)
         self.stop()
@@ -45,7 +65,9 @@ class Sweep(Stateful):
         names = self._parameters.coordinates
         return {
             "points": OrNone(Array(np.float64, cell=self.cells, coordinate=names)),
-            "bell": OrNone(bell_field(names)),
+            "frame": OrNone(
+                Group(Frame, log_floors=Array(np.float64, coordinate=names), gaussian=gaussian_field(names))
+            ),
             "shape": Array(np.float64, number=(*names, "nugget")),
             "tuned": FLAG,  # whether that shape has been suited to these cells
             "skipped": COUNT,  # blocks after each that is scored
@@ -58,10 +80,10 @@ class Sweep(Stateful):
         """Refuse a saved pass that does not fit this history."""
         if not is_shape(self.shape):
             raise MisfitSnapshotError("is out of range", "shape")
-        if not (self.bell is None if self.points is None else np.isfinite(self.points).all()):
+        if not (self.frame is None if self.points is None else np.isfinite(self.points).all()):
             raise MisfitSnapshotError("are not those of a pass", "points")
-        if self.running and not (self.bell or may_scout):
-            raise MisfitSnapshotError("is missing", "bell")
+        if self.running and not (self.frame or may_scout):
+            raise MisfitSnapshotError("is missing", "frame")
         most = history.closed_blocks + 1 if self.running else 1
         if not 1 <= len(self.scores) <= most or not np.isfinite(self.scores).all():
             raise MisfitSnapshotError("are not those of the history's blocks", "scores")
@@ -74,7 +96,7 @@ class Sweep(Stateful):
     def stop(self) -> None:
         """Give up the cells."""
         self.points: Floats | None = None
-        self.bell: Bell | None = None
+        self.frame: Frame | None = None
         self._surfaces: list[KrigedSurface] = []
         self.shape, self.tuned, self.skipped = plain_shape(len(self._may_vanish)), False, 0
         self._rewind()
@@ -101,16 +123,18 @@ class Sweep(Stateful):
         scales = moments(np.exp(points - top), weights)
         variation = scales.covariance.diagonal() / scales.mean**2
         heights = np.minimum(_FLOOR_PER_VARIATION * variation, _HIGHEST_FLOOR) * scales.mean
-        floors = np.where(self._may_vanish, top + np.log(heights + 1e-30), NO_FLOOR)
+        floors = np.where(self._may_vanish, top + np.log(heights + 1e-30), _NO_FLOOR)
         found = moments(np.logaddexp(points, floors), weights)
         variances = found.covariance.diagonal()
         added = np.minimum(_REACH**2, self._most_reach**2 * variances + 1e-20)
         covariance = (_STRETCH + width * _WIDENING) ** 2 * found.covariance + np.diag(width**2 * added)
+        stretch = 1 + _TAIL * self._may_vanish * np.minimum(variation, 1.0)
+        covariance *= np.outer(stretch, stretch)
         stride = np.logaddexp(weights @ points + lead, floors) - np.logaddexp(weights @ points, floors)
         covariance += np.outer(stride, stride)
-        self.bell = bell = Bell(floors, Gaussian.from_covariance(found.mean, covariance))
+        self.frame = frame = Frame(floors, Gaussian.from_covariance(found.mean, covariance))
         draws = generator.standard_normal((self.cells // len(self._rule.points), *covariance.shape))
-        self.points = np.vstack([bell.lay(self._rule.turned(turn))[0] for turn in np.linalg.qr(draws).Q])
+        self.points = np.vstack([frame.points_at(self._design @ turn) for turn in np.linalg.qr(draws).Q])
 
     def lay(self, reference: float, tick_size: float) -> None:
         """Give the filter the cells' parameters."""
@@ -119,8 +143,9 @@ class Sweep(Stateful):
 
     def standardise(self, points: Floats) -> Floats:
         """Return points in coordinates in which the cells were laid on a standard normal."""
-        assert self.bell
-        return (self.bell.soften(points) - self.bell.gaussian.mean) @ self.bell.gaussian.root
+        assert self.frame
+        log_floors, gaussian = self.frame
+        return (np.logaddexp(points, log_floors) - gaussian.mean) @ gaussian.root
 
     @property
     def surfaces(self) -> list[KrigedSurface]:
@@ -141,10 +166,11 @@ class Sweep(Stateful):
         )
         self.tuned = True
 
-    def uphill(self, weights: Floats, earlier: Gaussian) -> Bell:
-        """Return a bell nearer the posterior, from the cells alone. It serves where the surface fails."""
+    def summit(self, weights: Floats, earlier: Gaussian) -> tuple[Floats, float]:
+        """Return the cell where the density `earlier` times the likelihood is highest, and its log there."""
         assert self.points is not None
-        return Bell.plain(climb(self.points, weights @ self.scores + earlier.log_density(self.points)))
+        heights = weights @ self.scores + earlier.log_density(self.points)
+        return self.points[heights.argmax()], float(heights.max())
 
     def advance(self, history: History, allowance: int) -> bool:
         """Filter up to this many more trades, and return whether the pass has reached the last."""

@@ -20,9 +20,9 @@ from streamfilter.numerics.compile import Floats
 USELESS, MISLEADING = 25.0, 100.0
 _PROBES, _SEARCHING_CELLS, _ROUNDS, _EXACT_ROUNDS = 64, 256, 4, 3
 _FOUND_ESS, _GOOD_ESS = 0.1, 0.65
-_TOLERATED_EVIDENCE, _TOLERATED_MEAN = 0.4, 0.1
+_TOLERATED_EVIDENCE, _TOLERATED_MEAN = 0.4, 0.06
 _SURE_RADIUS = 1.5  # in a sweep's sds. Beyond it, kriging understates its errors on real trades in proportion
-_EDGE = 3.5  # in the same sds, beyond which there is hardly a cell
+_EDGE = 4.5  # in the same sds, beyond which there is hardly a cell
 _PESSIMISM = 3.0  # sds by which the surface is lowered where it is unusually unsure
 
 
@@ -58,7 +58,8 @@ class ExactDensity(NamedTuple):
     earlier: Gaussian
     cells: MovingCells
 
-    def _log_density(self, points: Floats) -> Floats:
+    def log_density(self, points: Floats) -> Floats:
+        """Return it at each of (points, coordinates)."""
         sweep, heights = self.idle, []
         for some in points.reshape(-1, sweep.cells, points.shape[1]):
             sweep.points = some
@@ -71,7 +72,7 @@ class ExactDensity(NamedTuple):
 
     def read(self, rule: Rule, bell: Bell, rounds: int = 1) -> Reading:
         """Lay the rule on a bell, and again on what it finds."""
-        return Reading(integrate(rule, self._log_density, bell, rounds), SweepErrors(0.0, 0.0), 0.0)
+        return Reading(integrate(rule, self.log_density, bell, rounds), SweepErrors(0.0, 0.0), 0.0)
 
     def find(self, rule: Rule, start: Bell) -> Reading:
         """Lay the rule on the posterior, which is searched for from `start`."""
@@ -88,7 +89,8 @@ class SweptDensity:
         self._usual_sd = 0.0
         self._latest: tuple[Floats, list[Estimate], Floats]
 
-    def _log_density(self, points: Floats) -> Floats:
+    def log_density(self, points: Floats) -> Floats:
+        """Return it at each of (points, coordinates)."""
         # A polynomial may soar beyond the cells. Where it knows nothing, it must not draw the search.
         at = self._sweep.standardise(points)
         within = np.maximum(np.minimum(at, _EDGE), -_EDGE)
@@ -103,7 +105,7 @@ class SweptDensity:
 
     def read(self, rule: Rule, bell: Bell, rounds: int = 1) -> Reading:
         """Lay the rule on a bell, and again on what it finds."""
-        found = integrate(rule, self._log_density, bell, rounds)
+        found = integrate(rule, self.log_density, bell, rounds)
         errors = self._errors(found.points, found.weights)
         return Reading(found, errors, errors.doubt if found.ess > _FOUND_ESS else math.inf)
 
@@ -114,12 +116,12 @@ class SweptDensity:
             return reading
         cells, axes = rule.points.shape
         finer = standard_rule(max(cells, _SEARCHING_CELLS), axes)
-        search = integrate(finer, self._log_density, reading.found.next_bell(), _ROUNDS)
+        search = integrate(finer, self.log_density, reading.found.next_bell(), _ROUNDS)
         return self.read(rule, search.next_bell())
 
     def errors_at(self, rule: Rule, bell: Bell) -> SweepErrors:
         """Return the errors that the surface would put into this posterior."""
-        self._log_density(points := bell.lay(rule)[0])
+        self.log_density(points := bell.lay(rule)[0])
         return self._errors(points, rule.weights)
 
     def _errors(self, points: Floats, weights: Floats) -> SweepErrors:

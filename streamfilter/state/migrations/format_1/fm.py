@@ -12,7 +12,6 @@ _LOG2_SPACINGS = (-7, 20)
 _RULER_TRADES = 16  # few, so that what the ruler had not measured is soon learned
 _HEDGE_SHARES = 10  # their weights came first in one vector, and then the last forecast
 _TALLY_SUMS = 4  # the tally's later columns repeated settings, but for one number
-_NO_FLOOR = -1000.0
 _BLOCK_START = (2, 5)
 
 
@@ -35,7 +34,12 @@ def upgrade(saved: State) -> State:
     if moving := "mean" in cells:
         gaussian = {name: cells.pop(name) for name in ("mean", "covariance")}
         axes = len(gaussian["mean"])
-        cells["laid_on"] = {"log_floors": np.full(axes, _NO_FLOOR), "gaussian": gaussian}
+        cells["laid_on"] = {
+            "bends": np.zeros(axes),
+            "knees": np.zeros(axes),
+            "radii": np.ones(axes),
+            "gaussian": gaussian,
+        }
         cells["turn"] = np.eye(axes)
     added = {"block_start": float(tally[_BLOCK_START]), "recent_trades": 1.0, "recent_seconds": 1.0}
     window = {name: scalars[name] for name in _WINDOW}
