@@ -14,6 +14,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -30,6 +31,7 @@ Say = Callable[[str], None]
 
 COMPILING = "Compiling the numerical kernels. They are kept for later runs."
 _KERNELS_A_PROCESS = 4  # fewer are done before another process has started
+_BYTES_A_PROCESS = 400 * 2**20
 _SECONDS_BETWEEN_LINES = 4.0
 _LISTED_SHARE = 0.85  # of the work; the rest is for kernels that only some trades need
 
@@ -63,7 +65,9 @@ def compiling(settings: Settings, say: Say, *, helpers: bool = True) -> Iterator
         if missing:
             say(COMPILING)
             shareable = helpers and missing[0].kernel.on_disk.writable_folder
-            for _ in range(min(_cores(), len(missing) // _KERNELS_A_PROCESS) - 1 if shareable else 0):
+            for _ in range(
+                min(_room_for_processes(), len(missing) // _KERNELS_A_PROCESS) - 1 if shareable else 0
+            ):
                 with suppress(OSError):
                     stack.enter_context(_helper(distinct))
             _compile(missing, _Progress(missing, say).show)
@@ -125,8 +129,13 @@ class _Progress:
             self._say(f"Compiled {share:.0%}; about {(now - self._began) * (1 / share - 1):.0f} s to go.")
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+def _room_for_processes() -> int:
+    """Return how many processes the cores can run, within the memory of a container."""
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    for limit in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            return min(cores, int(Path("/sys/fs/cgroup", limit).read_text()) // _BYTES_A_PROCESS)
+    return cores
 
 
 @contextmanager

@@ -43,6 +43,7 @@ class _ModelColumns(NamedTuple):
 class _Template(NamedTuple):
     text: bytes  # with a %s for the symbol, and then for each number
     numbers: Callable[[list[Any]], tuple[Any, ...]]  # from a row that ends with the seq and the time
+    whole: list[int]  # the columns that are written as integers
 
 
 def _span(columns: Floats) -> slice:
@@ -76,7 +77,7 @@ class Wire:
             )
             for model, track in enumerate(tracks)
         ]
-        self._template = lru_cache(maxsize=4096)(self._cut_template)
+        self._template = lru_cache(maxsize=256)(self._cut_template)
 
     def estimate(
         self, symbol: str, seq: int, ts: int, row: list[float], reports: Mapping[str, Report] | None
@@ -119,10 +120,11 @@ class Wire:
         self, symbol: str, seq: int, times: Sequence[int], table: Floats, reports: Reports
     ) -> list[bytes]:
         """Return the JSON of each row's message, with a newline."""
-        lines, quoted, outcome = [], encode(symbol), self._outcome
+        lines, quoted = [], encode(symbol)
         for ts, row in zip(times, table.tolist(), strict=True):
-            template = self._template(*row[self._since])
-            row[outcome] = int(row[outcome])
+            template = self._template(*map(bool, row[self._since]))
+            for column in template.whole:
+                row[column] = int(row[column])
             row += seq, ts
             numbers = encode(template.numbers(row))
             if row[self._opens] or seq in reports or b"null" in numbers:
@@ -132,11 +134,16 @@ class Wire:
             seq += 1
         return lines
 
-    def _cut_template(self, *since: float) -> _Template:
-        """Return the template of rows that have no NaN, no report and these `since`, and open no session."""
+    def _cut_template(self, *has_since: bool) -> _Template:
+        """Return the template of rows that have no NaN and no report, and open no session."""
         width, columns = self._form.width, []
         row = [float(_MARKER + column) for column in range(width)]
-        row[self._opens], row[self._since] = 0.0, since
+        row[self._opens], whole = 0.0, [self._outcome]
+        for model, shown in zip(self._models, has_since, strict=True):
+            if shown:
+                whole.append(model.since)
+            else:
+                row[model.since] = 0.0
 
         def cut(found: re.Match[bytes]) -> bytes:
             if not found[1]:
@@ -146,7 +153,7 @@ class Wire:
 
         example = encode(self.estimate("", _MARKER + width, _MARKER + width + 1, row, None))
         return _Template(
-            _TEXT_OR_MARKER.sub(cut, example).replace(b'""', b"%s", 1) + b"\n", itemgetter(*columns)
+            _TEXT_OR_MARKER.sub(cut, example).replace(b'""', b"%s", 1) + b"\n", itemgetter(*columns), whole
         )
 
 
