@@ -41,7 +41,7 @@ from deploy.kafka.broker import Broker, free_port
 from streamfilter import Engine, Tick, load_settings
 from streamfilter.service.kafka.sending import partition_of
 from streamfilter.state.state_file import read_states
-from tests.support.kafka import Deployment, ProcessWorker, http_get, random_ticks, wait_until
+from tests.support.kafka import Deployment, ProcessWorker, random_ticks, wait_until
 
 BACKLOG = 1_000_000
 UNIVERSE, UNIVERSE_BACKLOG = 1000, 80_000
@@ -131,13 +131,6 @@ def universe(broker: Broker) -> None:
         worker.process.send_signal(signal.SIGTERM)
         wait_until(lambda: len(worker.events("saved")) == PARTITIONS, "the saves")
         saving, saving_cpu = time.perf_counter() - began, cpu_seconds(worker) - before
-        worker.stop()
-        port, began = free_port(), time.perf_counter()
-        worker = deployment.spawn("--metrics-port", port)
-        wait_until(
-            lambda: f"streamfilter_symbols {UNIVERSE}.0" in http_get(port, "/metrics")[1], "the symbols"
-        )
-        loading, loaded_peak = time.perf_counter() - began, peak_gigabytes(worker)
     engine = Engine()
     for state in read_states(states):
         engine.restore(state)
@@ -148,7 +141,6 @@ def universe(broker: Broker) -> None:
     print(f"  worker, between saves       {own}: {own.beside(peer)}")
     print(f"  less a save of all a minute {steady}: {steady.beside(peer)}")
     print(f"  saving all on SIGTERM {saving:.1f} s, or {saving_cpu:.1f} s of CPU; peak {peak:.2f} GB")
-    print(f"  starting and loading all {loading:.1f} s; peak {loaded_peak:.2f} GB")
 
 
 class Stamp(msgspec.Struct, frozen=True):

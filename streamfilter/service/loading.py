@@ -134,7 +134,7 @@ class Loader:
         # They keep their age, or a partition that moves often would never be saved.
         age = time.time() - (batch.records[0].timestamp or 0) / 1000
         self._shard.recompute(batch, min(max(age, 0), interval))
-        self._resources.pace(len(batch.records), time.perf_counter() - began)
+        self._resources.pace(batch, time.perf_counter() - began)
 
     def has_start(self, symbol: str) -> bool:
         """Whether a symbol that is new to the partition, and free to join it, has a state to begin from."""

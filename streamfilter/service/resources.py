@@ -9,6 +9,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar, TypeVarTuple
 
 from streamfilter.config.settings import Settings
+from streamfilter.service.batch import Batch
 from streamfilter.service.claims import Claims
 from streamfilter.service.intake import Intake
 from streamfilter.service.kafka.clients import Cluster
@@ -23,7 +24,9 @@ from streamfilter.service.shard import Shard
 Value = TypeVar("Value")
 Arguments = TypeVarTuple("Arguments")
 
-_BATCH_SECONDS = 1.0
+_BATCH_SECONDS, _LONG_BATCH_SECONDS = 1.0, 3.0
+_ROUND_SECONDS = 12.0  # for a long batch of every partition, which must fit well within a shutdown
+_TICKS_A_SYMBOL = 40
 _FIRST_BATCH = 500
 
 
@@ -73,8 +76,14 @@ class Resources:
         finally:
             self.metrics.computing_since = None
 
-    def pace(self, ticks: int, seconds: float) -> None:
-        """Size the batches of a backlog to about a second's work, so that all partitions get their turns."""
+    def pace(self, batch: Batch, seconds: float) -> None:
+        """Size the batches of a backlog to about a second's work, so that all partitions get their turns.
+
+        A batch of many symbols may take longer, since a trade costs far less among others of its symbol.
+        """
+        ticks = len(batch.records)
         if seconds > _BATCH_SECONDS or ticks >= self.batch_limit:
-            fitting = int(ticks * _BATCH_SECONDS / max(seconds, 1e-6))
-            self.batch_limit = min(max(fitting, 10), 4 * self.batch_limit, self.service.max_batch)
+            rate = ticks / max(seconds, 1e-6)
+            longest = min(_LONG_BATCH_SECONDS, _ROUND_SECONDS / max(self.memory.partitions, 1))
+            fitting = max(rate * _BATCH_SECONDS, min(rate * longest, _TICKS_A_SYMBOL * len(batch.symbols)))
+            self.batch_limit = min(max(int(fitting), 10), 4 * self.batch_limit, self.service.max_batch)

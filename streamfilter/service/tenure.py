@@ -148,7 +148,7 @@ class Tenure:
             answers = self._shard.answer(batch, resources.memory.room, resources.claims, starts)
             answers.rejections = list(map(resources.intake.advised, answers.rejections))
             answers.seconds = time.perf_counter() - began
-            resources.pace(len(batch.records), answers.seconds)
+            resources.pace(batch, answers.seconds)
             return answers
 
         # A tick that kept an earlier owner from its heartbeats is before `ahead`, and so gets the thread.
