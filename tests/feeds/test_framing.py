@@ -13,6 +13,7 @@ from confluent_kafka.schema_registry.json_schema import JSONSerializer
 from streamfilter import Tick
 from streamfilter.errors import SettingsError
 from streamfilter.feeds.decoding import Decoder, RegistryUnavailableError, SchemaRegistry
+from streamfilter.feeds.decoding.envelopes import opened
 from streamfilter.feeds.mapping import FieldMapping
 from streamfilter.ticks import TickBatch
 from tests.support.registry import Registry, serving
@@ -187,3 +188,9 @@ def test_connects_types_are_undone_in_a_json_schema_too(registry):
     properties = {"ts": {"title": f"{CONNECTS}Timestamp"}, "price": {"oneOf": [{"type": "null"}, decimal]}}
     message = registry.serialise(JSONSerializer, {"title": "Trade", "properties": properties}, PAYLOAD)
     assert as_engine_sees(registry.decoder().decode([message]).ticks) == as_engine_sees(EXPECTED)
+
+
+def test_an_envelope_of_a_long_schema_and_a_long_payload_does_not_cost_their_product():
+    item = {"fields": [{"field": str(number)} for number in range(20_000)]}
+    envelope = {"schema": {"oneOf": [{}] * 30_000, "items": item}, "payload": [{}] * 100_000}
+    assert opened(json.dumps(envelope).encode(), None).value == envelope["payload"]
