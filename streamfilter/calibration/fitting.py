@@ -256,7 +256,10 @@ class _Fitter:
 
     def _fit_part(self, part: Target, volatility: bool) -> TargetFit:
         generator = named_generator(self._settings.seed, "fit", self._symbol, part.prefix)
-        job, method = Job(part, self._options, generator, self._threads), self._options.method or DEFAULT
+        job, method = (
+            Job(part.centred(), self._options, generator, self._threads),
+            self._options.method or DEFAULT,
+        )
         if method == "mle":
             estimate = maximum_likelihood(part, self._threads)
             values = np.array([[each.mean for each in estimate.parameters.values()]])

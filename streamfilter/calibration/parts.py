@@ -6,7 +6,8 @@ The factors of a change have independent priors, so their posteriors multiply an
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -53,6 +54,14 @@ class Target:
     def names(self) -> list[str]:
         """The parameters' names, as the stream publishes them."""
         return [self.prefix + name for name in self.space.names]
+
+    def centred(self) -> Target:
+        """Return it in the coordinates in which its posterior is most nearly Gaussian; see `Space`."""
+        if self.fitted or not any(each.relative for each in self.space.parameters):
+            return self
+        likelihood = copy(self.likelihood)
+        likelihood.space = Space(self.space.parameters, centred=True)
+        return replace(self, likelihood=likelihood)
 
     @cached_property
     def observations(self) -> Observations:
