@@ -22,8 +22,9 @@ from streamfilter.tape.cleaning import REASONS, Cleaner
 from streamfilter.tape.tape import Reading, Tape
 from streamfilter.ticks import PRICE, TS, TickBatch
 
-# The most trades that cost less one at a time than as a long run. A model that runs in Python lowers it.
-_LONGEST_IN_LANE, _LONGEST_WITH_PYTHON = 200, 4
+# The most trades that cost less one at a time than as a long run. Beside a model that runs in Python, it is
+# a few, and more for each compiled model.
+_LONGEST_IN_LANE, _LONGEST_WITH_PYTHON, _MORE_FOR_EACH_COMPILED = 200, 4, 16
 _REASONS = list(REASONS.items())
 SYMBOL_LAYOUT = {"symbol": TEXT, "tape": TABLE, "models": OrNone(TABLE)}
 
@@ -78,8 +79,9 @@ class SymbolEngine:
             return self._lane
         if not self.started:
             return None
-        compiled = all(member.compiled for member in self.models.members.values())
-        if count > (_LONGEST_IN_LANE if compiled else _LONGEST_WITH_PYTHON):
+        compiled = [bool(member.compiled) for member in self.models.members.values()]
+        with_python = _LONGEST_WITH_PYTHON + _MORE_FOR_EACH_COMPILED * sum(compiled)
+        if count > (_LONGEST_IN_LANE if all(compiled) else with_python):
             return None
         if not self._lane and self.models.suits_lane:
             self._lane = Lane(self.tape, self.models, self._timer)
