@@ -23,8 +23,9 @@ ALPHA_CLASS, BETA_CLASS, ALL_PRICES = range(len(TALLY_ROWS))
 # Its columns. A block of trades ends when the value has travelled far enough to forget its residue.
 TALLY_COLUMNS = ("count", "in_block", "squares", "products")
 PRICES, IN_BLOCK, SQUARES, PRODUCTS = range(len(TALLY_COLUMNS))
-# Rows of `outcomes`: the largest change in ticks of each, and the last forecast before it was hedged.
-EDGES, UNHEDGED = range(2)
+# Rows of `outcomes`: the largest change in ticks of each, the last forecast before it was hedged, and fading
+# counts of how often each has come and has been expected.
+EDGES, UNHEDGED, OBSERVED, EXPECTED = range(4)
 HEDGE_SHARES = (1e-6, 0.003, 0.015, 0.05, 0.12, 0.25, 0.45, 0.65, 0.85, 1.0)
 FORECAST_NODES, FORECAST_LINES = 512, 8
 

@@ -20,6 +20,7 @@ from streamfilter.state.layout import COUNT, Array, Field, Group, Layout, Scalar
 from streamfilter.state.stateful import Stateful
 
 _LEAST_LOG_WEIGHT = -200.0
+_WIDEST = 4.0  # variance of a bell that follows its own moments, over the prior's
 _LEAST_ESS = 0.2  # of cells whose moments can be trusted
 
 
@@ -213,12 +214,18 @@ class MovingCells(Cells):
         return bell_towards(self.rule, self._points, log_ratios) or Bell.plain(self._followed())
 
     def revise(self, kept: float) -> None:
-        """Forget likewise, and lay the cells on the Gaussian with the posterior's moments."""
-        self.move_to(forget(self.posterior(), self.prior, kept))
+        """Forget likewise, and lay the cells on the posterior's moments."""
+        # A bell remembers a cliff, but cannot forget. Nor may a run of shocks stretch it without bound.
+        bell = self.bell()
+        if (
+            kept < 1
+            or (bell.gaussian.covariance.diagonal() > _WIDEST * self.prior.covariance.diagonal()).any()
+        ):
+            bell = Bell.plain(forget(self.posterior(), self.prior, kept))
+        self.move_to(bell)
 
-    def move_to(self, gaussian: Gaussian) -> None:
+    def move_to(self, bell: Bell) -> None:
         """Take this to be the posterior."""
-        bell = Bell.plain(gaussian)
         self._move(bell, bell.lay(self.rule.turned(self.turn))[0], self.rule.weights)
 
     def take(self, found: Quadrature, turn: Floats) -> None:

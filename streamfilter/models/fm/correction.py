@@ -20,13 +20,12 @@ from streamfilter.models.fm.filters import ValueFilter, filter_bytes
 from streamfilter.models.fm.history import LONGEST_BLOCK, History
 from streamfilter.models.fm.lattice import Rule, forget
 from streamfilter.models.fm.options import FmOptions
-from streamfilter.models.fm.quadrature import LATTICE_GAIN
+from streamfilter.models.fm.quadrature import LATTICE_GAIN, Bell
 from streamfilter.models.fm.relay import Relay, Step
 from streamfilter.models.fm.rows import ROW
 from streamfilter.models.fm.scouting import LEAST_GAIN
 from streamfilter.models.fm.sweep import CELLS_PER_SURFACE
 from streamfilter.models.fm.swept import (
-    MISLEADING,
     USELESS,
     ExactDensity,
     Reading,
@@ -41,8 +40,12 @@ HORIZON = 1.5  # memories, after which a trade no longer counts
 _BLOCKS_PER_MEMORY, _SHORTEST_BLOCK = 10, 32
 # Until the first sweep, the lattice itself filters the whole history again after so many trades.
 _BETWEEN_EXACT_READINGS = 24
+_TRUSTED = 8.0  # doubt, up to which a reading is always taken
 _UNREAD_ERROR = 0.5  # of the log evidence, once the lattice has been laid from its own moments
+# The lattice's error as new trades shift the posterior, over that of random points. It has exact moments.
+_SHIFT_GAIN = 0.15
 _SHARED_ESS = 0.5  # from which the cells that served before a block's forgetting also serve after it
+_URGENT_DRIFT = 0.12  # from which the next sweep has an instalment at every trade
 _HASTE = 16  # times as often that scouts are sent while the posterior drifts beyond the surface
 _AMOUNT = Scalar(float, 0)
 
@@ -79,7 +82,7 @@ class Corrector(Stateful):
         self.earlier, self.summary_centre, self.last_read = cells.prior, cells.prior.mean, cells.prior.mean
         self.summarised = self.banked = self.banked_error = self.settled_error = 0.0
         self.evidence_error = self.drift = 0.0
-        self._scalars["uneven_variance"] = LATTICE_GAIN**2 / len(live.base)
+        self._scalars["uneven_variance"] = _SHIFT_GAIN**2 / len(live.base)
 
     def layout(self) -> Layout:
         """Return what a snapshot keeps."""
@@ -126,16 +129,20 @@ class Corrector(Stateful):
 
     def trades_until_due(self) -> int:
         """Return after how many more trades `attend` must be called."""
-        done, due = self.history.open_trades, self._relay.trades_until_due()
+        done, due = self.history.open_trades, self._relay.trades_until_due(self.drift > _URGENT_DRIFT)
         if self._reads_exactly():
             due = _BETWEEN_EXACT_READINGS - done % _BETWEEN_EXACT_READINGS
-        return max(min(due, self._block - done), 1)
+        # The trade before a block's last is for catching up.
+        return max(min(due, self._block - 1 - done), 1)
 
     def attend(self, due: bool, uneven: bool) -> None:
         """Do the work that is `due`, and lay the lattice again if it is `uneven` or out of date."""
         takes_step = self._relay.work(due, _HASTE if self.drift > 1 else 1)
-        must_read = self.history.open_trades >= self._block or (due and self._reads_exactly())
-        if takes_step or must_read or uneven:
+        left = self._block - self.history.open_trades
+        must_read = left <= 0 or (due and left > 1 and self._reads_exactly())
+        if not must_read and (uneven or left == 1) and self._relay.lags():
+            self._relay.catch_up()  # a lattice that is still uneven after the next trade is laid then
+        elif takes_step or must_read or uneven:
             self._revise(takes_step, must_read, uneven)
 
     @single_threaded
@@ -164,22 +171,35 @@ class Corrector(Stateful):
         history, cells, relay, kept = self.history, self._cells, self._relay, 1.0
         start, turn, density = cells.bell(), cells.draw_turn(relay.generator), self._density()
         rule, ends_block = cells.rule.turned(turn), history.open_trades >= self._block
+        reading = self._judged(density.find(rule, start))
         if renewed and isinstance(density, SweptDensity):
             relay.suit_width(density.errors_at(rule, relay.aimed_at).doubt)
-        reading = density.find(rule, start)
-        if renewed and reading.doubt > USELESS and self._leave_for_summit():
-            reading = density.find(rule, cells.bell())
+            if reading.doubt <= USELESS and history.closed_blocks:
+                # The old sweep's true error shows now. Up to a block's share of it has been banked.
+                missed = self.banked + reading.found.log_total - float(self._scalars["evidence"])
+                self.settled_error = math.hypot(self.settled_error, missed * self._block / self._memory)
+            elif reading.doubt > USELESS and reading.errors.doubt > _TRUSTED:
+                self._go_uphill(density)
         if ends_block:
             kept = math.exp(-history.open_trades / self._memory)
             reading = self._close_block(kept, rule, reading)
         if reading.doubt <= USELESS:
             self._take(reading, turn)
         else:
+            if reading.errors.doubt <= _TRUSTED:  # the search is sound, and goes on from here next time
+                cells.move_to(reading.found.next_bell())
             self._follow(kept)
-        if relay.wants_a_sweep(reading.doubt):
-            relay.begin(reading.found.next_bell() if reading.doubt < MISLEADING else cells.bell())
+        if relay.wants_a_sweep(reading.errors.doubt):
+            relay.begin(cells.bell())
         if ends_block and history.packed_bytes + 2 * relay.present.scores.nbytes > self._room:
             self._summarise()
+
+    def _judged(self, reading: Reading) -> Reading:
+        """Refuse a doubtful reading while the lattice by itself is the surer, as it is just after a shock."""
+        if reading.doubt <= _TRUSTED:
+            return reading
+        own = _extrapolation_errors(self._cells.posterior(), self.last_read, 1.0)
+        return reading if reading.doubt <= own.doubt else reading._replace(doubt=math.inf)
 
     def _peak(self) -> tuple[Floats, float]:
         """Return where the lattice takes the density to be highest, and by Laplace's method its log there."""
@@ -187,22 +207,21 @@ class Corrector(Stateful):
         at_mean = posterior.log_density(posterior.mean[None])[0]
         return posterior.mean, float(self._scalars["evidence"] - self.banked + at_mean)
 
-    def _leave_for_summit(self) -> bool:
-        """Where the surface fails, its cells are still exact. Move to one above the lattice's peak."""
-        summit, height = self._relay.present.summit(self.history.weights, self.earlier)
-        if (gain := height - self._peak()[1]) <= LEAST_GAIN:
-            return False
-        self._cells.move_to(Gaussian.from_covariance(summit, self._cells.posterior().covariance))
-        self._scalars["evidence"] += gain
-        self._scalars["owed"] += gain
-        return True
+    def _go_uphill(self, density: SweptDensity) -> None:
+        """Where a new surface fails, its cells are still exact. Follow them if they are above the lattice."""
+        posterior, height = self._relay.present.uphill(self.history.weights, self.earlier)
+        if height > density.upper_bound(self._cells.posterior().mean) + LEAST_GAIN:
+            self._cells.move_to(Bell.plain(posterior))
+            self._correct_evidence(height - self._peak()[1])
+            self._relay.search(posterior)
+
+    def _correct_evidence(self, correction: float) -> None:
+        self._scalars["evidence"] += correction
+        self._scalars["owed"] += correction
 
     def _take(self, reading: Reading, turn: Floats) -> None:
-        found, scalars = reading.found, self._scalars
-        self._cells.take(found, turn)
-        correction = self.banked + found.log_total - scalars["evidence"]
-        scalars["evidence"] += correction
-        scalars["owed"] += correction
+        self._cells.take(found := reading.found, turn)
+        self._correct_evidence(self.banked + found.log_total - self._scalars["evidence"])
         self.last_read = found.weights @ found.points
         self._state_errors(reading.errors.plus(SweepErrors(found.error, found.error)))
 
@@ -211,7 +230,7 @@ class Corrector(Stateful):
         self._cells.revise(kept)
         errors = SweepErrors(_UNREAD_ERROR, 0.0)
         if self._relay.present.running:
-            errors = errors.plus(_extrapolation_errors(self._cells.laid_on.gaussian, self.last_read, 1.0))
+            errors = errors.plus(_extrapolation_errors(self._cells.posterior(), self.last_read, 1.0))
         self._state_errors(errors)
 
     def _state_errors(self, errors: SweepErrors) -> None:
@@ -226,9 +245,9 @@ class Corrector(Stateful):
         if kept == 1:
             self._relay.close_block(kept)
             return before
-        if before.doubt > USELESS:
+        if before.doubt > _TRUSTED:
             self._bank_unread(kept)
-            return before
+            return before._replace(doubt=math.inf)
         first, share = before.found, self._forget(kept)
         # On the same cells, the errors of the two integrals nearly cancel.
         after = (density := self._density()).read(rule, first.bell)
@@ -237,12 +256,12 @@ class Corrector(Stateful):
         )
         if after.found.ess < _SHARED_ESS * first.ess:
             further = density.find(rule, after.found.next_bell())
-            if further.doubt <= USELESS:
+            if further.doubt <= _TRUSTED:
                 after, error = further, math.hypot(first.error, further.found.error)
         self.banked += first.log_total - after.found.log_total
         self.settled_error = math.hypot(self.settled_error, error)
         self.banked_error += share * before.errors.evidence
-        return after
+        return self._judged(after)
 
     def _bank_unread(self, kept: float) -> None:
         """Forget without a reading. The lattice gives its peak's height, the surface each block's part."""

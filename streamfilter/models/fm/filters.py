@@ -16,11 +16,13 @@ from streamfilter.models.fm.arrays import (
     DRIFT,
     DRIFT_SLOPE,
     EDGES,
+    EXPECTED,
     FORECAST_LINES,
     FORECAST_NODES,
     LAID_WEIGHTS,
     LANE_WEIGHTS,
     LOG_RATE,
+    OBSERVED,
     RATE_SLOPE,
     RHO,
     SCALARS,
@@ -77,9 +79,10 @@ class ValueFilter(Stateful):
         weights = np.zeros((SCORES + 1, cells * states))
         self.weights, self.base = weights[LANE_WEIGHTS], weights[LAID_WEIGHTS, :cells]
         self._scores = weights[SCORES, :cells]
-        outcomes = np.full((UNHEDGED + 1, 2 * len(bins) + 1), 1 / (2 * len(bins) + 1))
+        outcomes = np.zeros((EXPECTED + 1, 2 * len(bins) + 1))
         outcomes[EDGES] = [*(-edge for edge in reversed(bins)), *(edge - 1 for edge in bins), math.inf]
-        self.unhedged = outcomes[UNHEDGED]
+        self.unhedged, self.recent_outcomes = outcomes[UNHEDGED], outcomes[OBSERVED:]
+        self.unhedged[:] = 1 / len(self.unhedged)
         self._scratch: list[Singles] = (
             lender._scratch if lender else [_aligned_zeros(*shape) for shape in _scratch_shapes(nodes)]
         )

@@ -22,7 +22,7 @@ def pack(rows: Rows) -> bytes:
     changes["level"][1:] = np.diff(rows["level"])
     # Zigzag coding leaves the high bytes of a small change zero, whatever its sign.
     changes["level"] = (changes["level"] << 1) ^ (changes["level"] >> 63)
-    return zlib.compress(changes.view(np.uint8).reshape(-1, ROW.itemsize).T.tobytes())
+    return zlib.compress(changes.view(np.uint8).reshape(-1, ROW.itemsize).T.tobytes(), level=2)
 
 
 def unpack(packed: bytes) -> Rows:
@@ -100,7 +100,9 @@ class History(Stateful):
 
     def close_block(self, kept: float) -> None:
         """Open a new block, and multiply the weight of all the earlier ones by `kept`."""
-        self._closed.append(pack(self.room[: self.open_trades]))
+        rows = self.room[: self.open_trades].copy()
+        self._closed.append(pack(rows))
+        self._unpacked = self._closed[-1], rows
         self._lengths.append(self.open_trades)
         self._closed_trades += self.open_trades
         self.weights, self._filled[0] = np.append(kept * self.weights, 1.0), 0

@@ -18,7 +18,7 @@ import numpy as np
 from streamfilter.inference.gaussian import Gaussian
 from streamfilter.numerics.compile import Floats
 
-MIN_ESS = 0.6
+MIN_ESS = 0.5
 _WIDTH = 1.25  # of the cells' spread, in sds: the posterior is about to move
 _PRIOR_VARIANCES = (1e-12, 9.0)
 

@@ -168,6 +168,9 @@ class FmModel(Model):
             "tally": Buffer(live.record["tally"][0], prices=TALLY_ROWS, sum=TALLY_COLUMNS),
             "hedge_weights": Buffer(live.record["hedge_weights"][0], share=[*map(str, HEDGE_SHARES)]),
             "unhedged": Buffer(live.unhedged, outcome=len(live.unhedged)),
+            "recent_outcomes": Buffer(
+                live.recent_outcomes, count=("observed", "expected"), outcome=len(live.unhedged)
+            ),
             "cells": Part(self.cells),
         } | ({"corrector": Part(self._corrector)} if self._corrector else {})
 

@@ -25,7 +25,7 @@ from streamfilter.models.fm.window import nodes_of_tick
 from streamfilter.numerics.compile import Floats, Singles, inline, subroutine
 
 _LEAST_WEIGHT, _LEAST_JUMP, _LEAST_LIKELIHOOD = 1e-280, 1e-30, 1e-20
-_LEAST_LOG_NOISE = -35.0
+_LEAST_POWER = 6e-16  # of ρ
 
 
 @subroutine
@@ -51,7 +51,7 @@ def _weigh_ticks(
             if lowest <= 0 <= highest:
                 noise = 1 - 0.5 * (exp(decay * -(highest + 1)) + exp(decay * (lowest - 1)))
             else:
-                noise = spanned * exp(at_least(decay * min(-lowest, highest), _LEAST_LOG_NOISE))
+                noise = spanned * (exp(decay * min(-lowest, highest)) + _LEAST_POWER)
             likelihoods[tick] += chance * noise
 
 

@@ -93,7 +93,7 @@ def _fill_taps(taps: Block, mean: Lanes, variance: Lanes, longest: int, count: i
     precision, is_short = 1 / sqrt(at_least(variance, 0.01)), variance < _SAMPLED_WELL
     taps[0] = taps[count + 1] = 0.0
     for row in range(count):
-        taps[row + 1] = at_least(_gaussian(longest - row - mean, precision), FLOOR)
+        taps[row + 1] = _gaussian(longest - row - mean, precision) + FLOOR
     if not largest(where(is_short, 1.0, 0.0)):
         return
     # What is left of the mass and of two moments about the centre, after the steps of two nodes or more.

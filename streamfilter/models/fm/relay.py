@@ -22,19 +22,21 @@ from streamfilter.models.fm.sweep import Sweep
 from streamfilter.state.layout import COUNT, REAL, Layout, OrNone, RandomStream, Scalar, State
 from streamfilter.state.stateful import Part, Stateful
 
-FIRST_SWEEP = 192  # trades
-# Levels of doubt: what new cells should leave, what calls for the last of the credit, and what leaves no
-# time to lose.
-_AIMED, _GRAVE, _URGENT = 0.4, 2.5, 10.0
+FIRST_SWEEP = 96  # trades
+# Levels of doubt: what new cells should leave, and what calls for the last of the credit.
+_AIMED, _GRAVE = 0.4, 2.5
 _WIDTHS, _WIDTH_CHANGES = (0.3, 1.5), (0.4, 3.0)
-_PATIENCE = 0.3  # the share of new trades, times the doubt, from which a sweep is worth replacing
+_SEARCHING_WIDTH = 0.7
+_PATIENCE = 0.3  # the share of new trades, times the squared doubt, from which a sweep is worth replacing
 # A posterior that has travelled tends to go on. New cells lie this share of its last journey ahead of it,
 # and have the same share as a further sd.
 _LEAD = 0.3
 # Sweeps are paid for from a credit, in trades, which bounds their cost.
-_FIRST_CREDIT, _CREDIT_PER_TRADE, _MOST_SAVED_SWEEPS, _SETTING_UP = 20_000.0, 8.0, 4.0, 500
-# Trades filtered at a time, and new trades between two instalments of a sweep that is catching up.
-_INSTALMENT, _BETWEEN_INSTALMENTS = 192, 3
+_FIRST_CREDIT, _CREDIT_PER_TRADE, _MOST_SAVED_SWEEPS, _SETTING_UP = 30_000.0, 8.0, 4.0, 1500
+# Trades filtered at a time: by a sweep, and by a scout, whose cells are wider and slower. One that is
+# catching up has an instalment after every few new trades.
+_INSTALMENT, _SCOUTS_INSTALMENT, _BETWEEN_INSTALMENTS = 144, 48, 3
+_NEGLIGIBLE_LAG = 16  # trades, which a reading filters for itself
 
 
 class Step(Enum):
@@ -96,9 +98,9 @@ class Relay(Stateful):
             if sweep.running:
                 sweep.lay(self._cells.reference, self._cells.tick_size)
 
-    def trades_until_due(self) -> int:
+    def trades_until_due(self, urgent: bool) -> int:
         """Return after how many more trades the next instalment is due."""
-        every = _BETWEEN_INSTALMENTS if self.next.running else _INSTALMENT
+        every = _INSTALMENT if not self.next.running else 1 if urgent else _BETWEEN_INSTALMENTS
         return every - self._history.open_trades % every
 
     def work(self, due: bool, haste: int) -> bool:
@@ -119,8 +121,12 @@ class Relay(Stateful):
             if self.next.running:
                 return False
         if self.next.running:
-            return self.next.advance(history, _INSTALMENT)
+            return self.next.advance(history, _INSTALMENT if self.next.frame else _SCOUTS_INSTALMENT)
         return self.present.running and not self.until_scouting
+
+    def lags(self) -> bool:
+        """Return whether the present sweep is so far behind that catching up is an instalment of its own."""
+        return self.present.running and self._history.open_trades - self.present.scored > _NEGLIGIBLE_LAG
 
     def catch_up(self) -> None:
         """Bring the present sweep to the last trade."""
@@ -143,7 +149,7 @@ class Relay(Stateful):
             sweep.tune(history.weights)
         else:
             if self.landing:
-                cells.move_to(self.landing)
+                cells.move_to(Bell.plain(self.landing))
             self.present, self.next, self.landing = sweep, self.present, None
             self.next.stop()
             return Step.RENEWED
@@ -159,9 +165,16 @@ class Relay(Stateful):
         trades = self._history.trades
         if self.next.running or not self.present.running:
             return not self.next.running and trades >= FIRST_SWEEP
-        affordable = self.credit / (trades + _SETTING_UP)
+        cost = trades + _SETTING_UP
+        affordable = self.credit / cost
         tolerated = math.inf if affordable < 1 else _GRAVE if affordable < 2 else 1.0
-        return doubt > tolerated and (doubt > _URGENT or doubt * self.since_sweep > _PATIENCE * trades)
+        return doubt > tolerated and doubt * doubt * (self.since_sweep + 1) > _PATIENCE * cost
+
+    def search(self, posterior: Gaussian) -> None:
+        """Begin a wide sweep where the posterior may have gone, if the credit is not yet overdrawn."""
+        self.aimed_at, self.width = Bell.plain(posterior), max(self.width, _SEARCHING_WIDTH)
+        if self.credit > 0:
+            self.begin(self.aimed_at)
 
     def begin(self, posterior: Bell) -> None:
         """Start the next sweep, on cells round this posterior."""

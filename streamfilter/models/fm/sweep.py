@@ -13,6 +13,7 @@ from streamfilter.models.fm.filters import ValueFilter
 from streamfilter.models.fm.history import LONGEST_BLOCK, History
 from streamfilter.models.fm.lattice import moments, standard_rule
 from streamfilter.models.fm.parameters import MAY_VANISH, SLOPES, Parameterisation
+from streamfilter.models.fm.quadrature import climb
 from streamfilter.models.fm.surface import KrigedSurface, is_shape, plain_shape
 from streamfilter.numerics.compile import Floats, Singles
 from streamfilter.state.layout import COUNT, FLAG, Array, Group, Layout, OrNone, Scalar, UpTo
@@ -166,11 +167,11 @@ class Sweep(Stateful):
         )
         self.tuned = True
 
-    def summit(self, weights: Floats, earlier: Gaussian) -> tuple[Floats, float]:
-        """Return the cell where the density `earlier` times the likelihood is highest, and its log there."""
+    def uphill(self, weights: Floats, earlier: Gaussian) -> tuple[Gaussian, float]:
+        """Return where the cells alone say that the posterior lies, and the log density at the highest."""
         assert self.points is not None
         heights = weights @ self.scores + earlier.log_density(self.points)
-        return self.points[heights.argmax()], float(heights.max())
+        return climb(self.points, heights), float(heights.max())
 
     def advance(self, history: History, allowance: int) -> bool:
         """Filter up to this many more trades, and return whether the pass has reached the last."""

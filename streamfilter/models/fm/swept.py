@@ -16,9 +16,8 @@ from streamfilter.models.fm.surface import Estimate
 from streamfilter.models.fm.sweep import Sweep
 from streamfilter.numerics.compile import Floats
 
-# Levels of doubt: what makes a reading useless, and useless even as a guide to the next cells.
-USELESS, MISLEADING = 25.0, 100.0
-_PROBES, _SEARCHING_CELLS, _ROUNDS, _EXACT_ROUNDS = 64, 256, 4, 3
+USELESS = 60.0  # the doubt from which a reading is never taken
+_PROBES, _SEARCHING_CELLS, _ROUNDS, _EXACT_ROUNDS = 64, 256, 3, 2
 _FOUND_ESS, _GOOD_ESS = 0.1, 0.65
 _TOLERATED_EVIDENCE, _TOLERATED_MEAN = 0.4, 0.06
 _SURE_RADIUS = 1.5  # in a sweep's sds. Beyond it, kriging understates its errors on real trades in proportion
@@ -112,12 +111,18 @@ class SweptDensity:
     def find(self, rule: Rule, start: Bell) -> Reading:
         """Lay the rule on the posterior. If that is far off or of an odd shape, more cells find it."""
         reading = self.read(rule, start)
-        if reading.found.ess > _GOOD_ESS or reading.errors.doubt > MISLEADING:
+        if reading.found.ess > _GOOD_ESS or reading.errors.doubt > USELESS:
             return reading
         cells, axes = rule.points.shape
         finer = standard_rule(max(cells, _SEARCHING_CELLS), axes)
         search = integrate(finer, self.log_density, reading.found.next_bell(), _ROUNDS)
         return self.read(rule, search.next_bell())
+
+    def upper_bound(self, point: Floats) -> float:
+        """Return a height that the log density at this point hardly exceeds."""
+        self._usual_sd = 0.0  # which a lone point then sets to 1 and two of its sds
+        height, self._usual_sd = float(self.log_density(point[None])[0]) + self._usual_sd, 0.0
+        return height
 
     def errors_at(self, rule: Rule, bell: Bell) -> SweepErrors:
         """Return the errors that the surface would put into this posterior."""

@@ -11,11 +11,13 @@ only decide which negligible ends to leave out. So a cell's likelihood does not 
 import math
 
 from streamfilter.models.fm.arrays import DENSITY, TOTAL, Scalars
-from streamfilter.models.fm.lanes import WIDTH, Block, at_least, block_of, same, total
+from streamfilter.models.fm.lanes import WIDTH, Block, block_of, same, total
 from streamfilter.models.fm.rows import LOG2_SPACINGS
 from streamfilter.numerics.compile import Singles, inline, subroutine
 
-FLOOR = 1e-15  # of a node's probability, so that no product is subnormal and slow
+# Of a node's probability, so that no product is subnormal and slow. Floors are added: taking the larger would
+# put a kink into the likelihood of a far print, which no surface could follow.
+FLOOR = 1e-15
 _NEGLIGIBLE = 1e-11  # real prices do reach the tails, so they are kept until a jump is far likelier
 _COARSEST = 2 ** LOG2_SPACINGS[1]
 
@@ -96,4 +98,4 @@ def settle(s: Scalars, memory: Singles) -> None:
     for index in range(len(memory)):
         scale, density = 1 / block_of(memory, index, 0)[TOTAL], block_of(memory, index, DENSITY)
         for node in range(s.count):
-            density[node] = at_least(density[start + node] * scale, FLOOR)
+            density[node] = density[start + node] * scale + FLOOR

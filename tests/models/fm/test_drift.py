@@ -40,7 +40,7 @@ def assert_close(parameters, expected):
         assert parameters[name].sd == pytest.approx(exact.sd, rel=0.15), name
 
 
-@pytest.mark.parametrize("cells", [64, 128])
+@pytest.mark.parametrize("cells", [64, 512])
 def test_an_infinite_memory_is_the_static_posterior_after_a_drift_of_20_sds(cells):
     early, ours = run(TABLE, first(2000)).model.parameters(), run(TABLE | {"cells": cells}, drifting_ticks())
     assert ours.model.parameters()["sigma"].mean > early["sigma"].mean + 20 * early["sigma"].sd

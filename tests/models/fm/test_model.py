@@ -115,6 +115,22 @@ def test_the_stated_size_is_that_of_the_arrays():
     assert sum(arrays.values()) < stated < 430_000
 
 
+def test_a_burst_after_a_silent_opening_does_not_blow_the_volatility_up():
+    """Nothing is known of σ until steps of three ticks come 10 ms apart, which is 0.3 a root second."""
+    generator, table = np.random.default_rng(1), {"fixed": {"mu": 0, "tau": 0, "rho": 0.01}}
+    steps = np.concatenate([np.zeros(200), np.rint(3 * generator.standard_normal(100))])
+    ours = run(table, ticks_of(5000 + steps.cumsum(), np.repeat([0.0, 0.01], [200, 100])))
+    assert ours.columns["state.volatility.mean"].max() < 10 * 0.3
+    assert ours.columns["state.volatility.mean"][-1] == pytest.approx(0.3, rel=0.3)
+
+
+def test_the_forecast_follows_a_change_of_pace_that_the_parameters_do_not():
+    moves = np.random.default_rng(1).random(1500) < 0.5
+    table = {"fixed": {"mu": 0, "sigma": 0, "tau": 0.001, "rho": 0.05}}
+    forecasts = run(table, ticks_of(5000 + moves.cumsum() % 2)).forecasts
+    assert forecasts[-300:, 3].mean() == pytest.approx(0.5, abs=0.08)
+
+
 def test_the_published_volatility_includes_the_trades_own_steps():
     ours = run(
         {"fixed": {"mu": 0, "sigma": 0.003, "tau": 0.002, "rho": 0}}, ticks_of(np.full(2000, 5000), 0.25)

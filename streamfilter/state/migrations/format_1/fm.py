@@ -51,5 +51,6 @@ def upgrade(saved: State) -> State:
         "tally": tally[:, :_TALLY_SUMS],
         "hedge_weights": hedge[:_HEDGE_SHARES],
         "unhedged": hedge[_HEDGE_SHARES:],
+        "recent_outcomes": np.zeros((2, len(hedge) - _HEDGE_SHARES)),
         "cells": cells,
     } | ({"corrector": None} if moving else {})
