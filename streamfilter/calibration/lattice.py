@@ -49,9 +49,8 @@ def _stream(model: FmModel, runs: Sequence[Trades], threads: Threads) -> list[tu
     found = []
     for run in runs:
         for start in range(0, len(run), _RUN):
-            written: list[Rows] = []
-            model.update(run.between(start, min(start + _RUN, len(run))), written)
-            found.append((run.tick_size, rows := np.concatenate(written)))
+            rows = model.written(run.between(start, min(start + _RUN, len(run))))
+            found.append((run.tick_size, rows))
             threads.advance(len(rows))
     return found
 

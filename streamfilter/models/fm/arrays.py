@@ -71,6 +71,7 @@ _DERIVED = {
     "timed": np.int64,  # whether waiting times are observations
     "counting": np.int64,  # whether α and β come from the tally
     "pause_at": np.int64,  # a count of trades at which to return to Python
+    "next_trade": np.int64,  # of those that the kernel was given, when it has paused among them
     "next_row": np.int64,  # where the next trade is written down
     "chosen_spacing": np.float64,  # the user's, or 0
     "jump_probability": np.float64,

@@ -119,9 +119,11 @@ class Corrector(Stateful):
     @property
     def approximate(self) -> bool:
         """Whether a Gaussian stands for a hundredth or more of the trades that count."""
-        return self.summarised > 0 and self._summarised_share() >= 0.01
+        return self.summarised > 0 and self.summarised_share >= 0.01
 
-    def _summarised_share(self) -> float:
+    @property
+    def summarised_share(self) -> float:
+        """The share of the trades that count for which a Gaussian stands."""
         return self.summarised / (self.summarised + self.history.weighted_trades or 1.0)
 
     def _reads_exactly(self) -> bool:
@@ -235,7 +237,7 @@ class Corrector(Stateful):
 
     def _state_errors(self, errors: SweepErrors) -> None:
         if self.summarised:
-            latest, share = self._cells.posterior(), self._summarised_share()
+            latest, share = self._cells.posterior(), self.summarised_share
             errors = errors.plus(_extrapolation_errors(latest, self.summary_centre, share))
         self.evidence_error = error = math.hypot(errors.evidence, self.banked_error, self.settled_error)
         self._scalars["laid_variance"], self.drift = error * error, errors.mean
@@ -282,7 +284,7 @@ class Corrector(Stateful):
 
     def _summarise(self) -> None:
         """Make room: from now on a Gaussian stands for all the trades so far."""
-        posterior, share = self._cells.posterior(), self._summarised_share()
+        posterior, share = self._cells.posterior(), self.summarised_share
         self.summary_centre = share * self.summary_centre + (1 - share) * posterior.mean
         self.summarised += self.history.weighted_trades
         self.earlier, self.banked = posterior, float(self._scalars["evidence"])

@@ -38,9 +38,10 @@ from streamfilter.models.fm.clustering import class_table, move_table
 from streamfilter.models.fm.lanes import WIDTH
 from streamfilter.models.fm.options import FmOptions
 from streamfilter.models.fm.parameters import Values, state_scores
-from streamfilter.models.fm.recursion import advance
+from streamfilter.models.fm.recursion import advance, advance_plainly
 from streamfilter.models.fm.rows import LOG2_SPACINGS, Rows
 from streamfilter.numerics.compile import Floats, Integers, Singles
+from streamfilter.numerics.program import Call, make
 from streamfilter.state.layout import Array, Buffer, Layout, Record, State, UpTo
 from streamfilter.state.stateful import Stateful
 
@@ -87,9 +88,8 @@ class ValueFilter(Stateful):
             lender._scratch if lender else [_aligned_zeros(*shape) for shape in _scratch_shapes(nodes)]
         )
         plain = not settings.clustering and states == 1 and settings.intensity == "none"
-        moves, (scratch, lines) = None if plain else move_table(settings.clustering), self._scratch
-        # What `advance` is given first.
-        self.arrays = self.record, self._memory, weights, scratch, moves, lines, outcomes
+        self._kernel = (advance_plainly,) if plain else (advance, move_table(settings.clustering))
+        self.arrays = self.record, self._memory, weights, *self._scratch, outcomes
         self.scalars = scalars = self.record[0]
         scalars["nodes"], scalars["cells"], scalars["states"] = nodes, cells, states
         scalars["sloped"], scalars["timed"] = settings.process != "lbm", settings.intensity != "none"
@@ -127,10 +127,14 @@ class ValueFilter(Stateful):
         """Give the cells equal weights, and let the value start again from the next price."""
         self.scalars["count"], self.weights[:] = 0, 1 / len(self.weights)
 
+    def call(self, *arguments: object) -> Call:
+        """Return the call of the recursion, given those of its arguments that follow the filter's arrays."""
+        return *self._kernel, (*self.arrays, *arguments)
+
     def score(self, rows: Rows) -> Floats:
         """Return each cell's log likelihood of these rows, given those since `restart`."""
         self._scores[:] = 0
-        advance(*self.arrays, rows, 0, *_NO_TRADES, *_NOTHING_PUBLISHED)
+        make(self.call(rows, 0.0, *_NO_TRADES, *_NOTHING_PUBLISHED))
         return self._scores.copy()
 
     def inherit(self, parents: Integers) -> None:

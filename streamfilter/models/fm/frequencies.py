@@ -9,8 +9,11 @@ from streamfilter.models.fm.arrays import ALL_PRICES, IN_BLOCK, PRICES, PRODUCTS
 from streamfilter.models.fm.clustering import CLUSTERING_NAMES, FIXED, SHARE
 
 
-def with_clustering(found: dict[str, Posterior], s: Scalars) -> dict[str, Posterior]:
-    """Add α and β where they are not fixed, with standard errors from the spread between blocks."""
+def with_clustering(found: dict[str, Posterior], s: Scalars, kept: float) -> dict[str, Posterior]:
+    """Add α and β where they are not fixed, with standard errors from the spread between blocks.
+
+    The sd of ρ gains what their errors do to this `kept` share of the trades.
+    """
     tally, classes, found = s["tally"], s["classes"], dict(found)
     trades, open_trades, squared_trades = tally[ALL_PRICES, [PRICES, IN_BLOCK, SQUARES]].tolist()
     if not trades:
@@ -35,6 +38,6 @@ def with_clustering(found: dict[str, Posterior], s: Scalars) -> dict[str, Poster
         # The moves that they misplace, as a share of the prices that stay, change ρ's odds by about as much.
         mean, sd = found["rho"].mean, found["rho"].sd
         staying = 1 - movable * float(s["alpha"] + s["beta"])
-        misplaced = movable * math.sqrt(variances * (1 + math.log(blocks))) / staying
+        misplaced = kept * movable * math.sqrt(variances * (1 + math.log(blocks))) / staying
         found["rho"] = Posterior(mean, math.hypot(sd, mean * (1 - mean) * misplaced))
     return found

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from streamfilter.messages import Posterior
-from streamfilter.models.base import Context, Health, Model, Update
+from streamfilter.models.base import CompiledModel, Context, Health, Update, Work
 from streamfilter.models.fm.arrays import HEDGE_SHARES, PUBLISHING, RULER, TALLY_COLUMNS, TALLY_ROWS
 from streamfilter.models.fm.cells import Cells, MovingCells
 from streamfilter.models.fm.clustering import CLUSTERING_NAMES
@@ -16,10 +16,11 @@ from streamfilter.models.fm.filters import ValueFilter
 from streamfilter.models.fm.frequencies import with_clustering
 from streamfilter.models.fm.options import FmOptions
 from streamfilter.models.fm.posterior import LatticePosterior, marginals_of, means_and_sds
-from streamfilter.models.fm.recursion import STATE_NAMES, advance
+from streamfilter.models.fm.recursion import STATE_NAMES
 from streamfilter.models.fm.rows import FIRST_LOG_CHANGE, FIRST_STEP, LOG2_SPACINGS, ROW, Rows
 from streamfilter.models.given import WAIT
 from streamfilter.numerics.compile import single_threaded
+from streamfilter.numerics.program import Stage, make
 from streamfilter.state.layout import Buffer, Layout, Record, State
 from streamfilter.state.stateful import Part
 from streamfilter.tape.trades import Trades
@@ -30,7 +31,7 @@ _KEPT_OVER_NEW_TICK_SIZE = 100  # trades' worth: ρ counts ticks, so it has to b
 _NEVER = 2**62
 
 
-class FmModel(Model):
+class FmModel(CompiledModel):
     """Scott and Zeng's filter for one symbol."""
 
     state_names = STATE_NAMES
@@ -49,32 +50,41 @@ class FmModel(Model):
             self._rows = self._corrector.history.room
         else:
             self.cells, self._rows = Cells(settings, self._live), np.zeros(self._most_age, ROW)
-        self._arrays, self._outcomes = (*self._live.arrays, self._rows), context.outcomes
+        self._outcomes = context.outcomes
         self._tick_size = 0.0  # until the first trade
         scalars["min_ess"], scalars["tally_kept"] = self.cells.min_ess, math.exp(-1 / context.memory)
         scalars["ess"] = scalars["recent_trades"] = scalars["recent_seconds"] = 1.0
         scalars["hedge_weights"] = 1 / len(HEDGE_SHARES)
 
-    def update(self, trades: Trades, written: list[Rows] | None = None) -> Update:
-        """Learn from the trades, forecasting after each.
+    def work(self, trades: Trades) -> Work:
+        """Return the work of learning from the trades, and of forecasting after each."""
+        count, tick_size = len(trades), float(trades.tick_size)
+        out = np.empty(count), np.empty((count, self._outcomes)), np.empty((count, len(STATE_NAMES), 2))
+        update, given = Update(*out, evidence_error=np.empty(count)), (trades.level, trades.duration)
+        inputs = self._rows, tick_size, *given, trades.opens_session, trades.outlook
+        call = self._live.call(*inputs, *out, update.evidence_error)
 
-        `written` gains them in the form in which a `ValueFilter` scores them.
-        """
-        count, start = len(trades.level), 0
-        if trades.tick_size != self._tick_size and count:
-            self._take_tick_size(trades.tick_size, float(trades.price[0]))
-        given = trades.level, trades.duration, trades.opens_session, trades.outlook
-        log_predictive, forecasts = np.empty(count), np.empty((count, self._outcomes))
-        states, errors = np.empty((count, len(STATE_NAMES), 2)), np.empty(count)
-        while start < count:
-            paused = advance(*self._arrays, start, *given, log_predictive, forecasts, states, errors)
-            if written is not None:
-                written.append(self._rows[: self._scalars["next_row"]][start - (paused or count) :].copy())
-            if not paused:
-                break
-            self._attend()
-            start = paused
-        return Update(log_predictive, forecasts, states, None, errors)
+        def attend() -> None:
+            try:
+                if tick_size == self._tick_size:
+                    self._attend()
+                else:
+                    self._take_tick_size(tick_size, float(trades.price[0]))
+            except Exception:
+                update.log_predictive[max(self._scalars["next_trade"] - 1, 0) :] = math.nan
+                raise
+
+        return Work([Stage(lambda: [call], attend)] if count else [], update)
+
+    def written(self, trades: Trades) -> Rows:
+        """Learn from at least one trade, and return them in the form in which a `ValueFilter` scores them."""
+        ((calls, attend),), scalars, pieces = self.work(trades).stages, self._scalars, []
+        while True:
+            start, paused = int(scalars["next_row"]), make(calls()[0])
+            pieces.append(self._rows[start : scalars["next_row"]].copy())
+            if not (paused and attend):
+                return np.concatenate(pieces)
+            attend()
 
     def _schedule(self) -> None:
         scalars, corrector = self._scalars, self._corrector
@@ -125,7 +135,12 @@ class FmModel(Model):
 
     def completed(self, found: dict[str, Posterior]) -> dict[str, Posterior]:
         """Return a lattice's means and sds with what relative frequency adds to them."""
-        return with_clustering(found, self._scalars) if self._scalars["counting"] else found
+        if not self._scalars["counting"]:
+            return found
+        # The user's own lattice is the paper's method as it stands, and a summary is taken as it was saved.
+        return with_clustering(
+            found, self._scalars, 1 - self._corrector.summarised_share if self._corrector else 0.0
+        )
 
     @single_threaded
     def posterior(self) -> LatticePosterior:
@@ -180,7 +195,7 @@ class FmModel(Model):
         # A release that kept no trades left no corrector. A Gaussian then stands for them.
         empty = self._corrector if isinstance(state, dict) and state.get("corrector", {}) is None else None
         super().load(state | {"corrector": empty.save()} if empty else state)
-        self._tick_size = float(self._scalars["tick_size"])
+        self._tick_size, self._scalars["next_trade"] = float(self._scalars["tick_size"]), 0
         if self._tick_size:
             self.cells.lay()
             if empty:

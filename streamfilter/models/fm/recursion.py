@@ -1,7 +1,6 @@
 """The loop over trades: propagate, update, forecast.
 
-Clustering, moving volatility and the intensity are compiled only for a model that has one of them. Any other
-passes None as `moves`.
+Clustering, moving volatility and the intensity are compiled only for a model that has one of them.
 """
 
 import math
@@ -57,17 +56,17 @@ def _bank_weights(s: Scalars, weights: Floats, log_predictive: float) -> None:
         weights[SCORES, cell] += log_predictive + math.log(ratio)
 
 
-@kernel
-def advance(
+@subroutine
+def _advance(
+    moves: Floats | None,
     scalars: Any,
     memory: Singles,
     weights: Floats,
     scratch: Singles,
-    moves: Floats | None,
     lines: Singles,
     outcomes: Floats,
     rows: Rows,
-    start: int,
+    tick_size: float,
     levels: Integers,
     waits: Floats,
     opens_session: Flags,
@@ -76,18 +75,20 @@ def advance(
     forecasts: Floats,
     states: Floats,
     errors: Floats,
-) -> int:
-    """Filter from trade `start` until the parameter cells need attention, and return the next trade.
+) -> bool:
+    """Filter the trades. Return True to pause where the cells need attention; the next call goes on.
 
-    Return 0 if the trades run out first. Each is written down in `rows`. The arrays after `start` have a row
-    for each trade: `forecasts` is (trades, outcomes), and `states` is (trades, STATE_NAMES, mean and sd).
+    Each trade is written down in `rows`. The arrays after `tick_size` have a row for each
+    trade: `forecasts` is (trades, outcomes), and `states` is (trades, STATE_NAMES, mean and sd).
 
     Given no trades, only add each cell's log likelihood of `rows` to its SCORES. That is no kernel of its
     own, because the recursion would then be compiled twice.
     """
     s, scoring, unbanked = scalars[0], not len(levels), 0.0
     predicted, spare = block_of(scratch, 0, 0), block_of(scratch, 0, s.nodes + 1)
-    for trade in range(start, len(rows) if scoring else len(levels)):
+    if not scoring and tick_size != s.tick_size:
+        return True
+    for trade in range(0 if scoring else s.next_trade, len(rows) if scoring else len(levels)):
         row = rows[trade if scoring else s.next_row]
         if not scoring:
             write_row(s, row, levels[trade], waits[trade], opens_session[trade])
@@ -159,5 +160,19 @@ def advance(
         uneven = s.uneven_variance * max(1 / s.ess - 1, 0.0)
         errors[trade] = math.sqrt(s.laid_variance + uneven + s.owed * s.owed)
         if s.ess < s.min_ess or s.seen >= s.pause_at:
-            return trade + 1
-    return 0
+            s.next_trade = trade + 1
+            return True
+    s.next_trade = 0
+    return False
+
+
+@kernel
+def advance(moves: Floats, arguments: Any) -> bool:
+    """Run any model's recursion on a tuple of the other arguments of `_advance`."""
+    return _advance(moves, *arguments)
+
+
+@kernel
+def advance_plainly(arguments: Any) -> bool:
+    """Do the same for a model without clustering, moving volatility or an intensity."""
+    return _advance(None, *arguments)

@@ -111,7 +111,7 @@ def test_the_stated_size_is_that_of_the_arrays():
     ours = run({}, ticks_of([5000]))
     stated, relay = settings_of({}).models["fm"].state_bytes((1, 2, 3)), ours.model._corrector._relay
     filters = ours.model._live, relay.present._filter, relay.next._filter
-    arrays = {id(array): array.nbytes for each in filters for array in each.arrays if array is not None}
+    arrays = {id(array): array.nbytes for each in filters for array in each.arrays}
     assert sum(arrays.values()) < stated < 430_000
 
 

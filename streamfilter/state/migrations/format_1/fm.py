@@ -3,8 +3,11 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamfilter.state.layout import State
+
+Floats = NDArray[np.float64]
 
 _WINDOW = ("anchor", "origin", "count", "last_level", "spacing")
 _PUBLISHING = ("seen", "age", "jumps", "tick_size", "ess", "value", "evidence", "owed", "alpha", "beta")
@@ -25,6 +28,21 @@ def _ruler(scalars: State) -> State:
         "step": scalars["typical_step"],
         "log_change": 0.3,
     }
+
+
+def _tally(saved: Floats) -> Floats:
+    """Return its sums, with the squares that keep the sds of α and β under the present formula."""
+    tally, (trades, open_trades, squared_trades) = saved[:, :_TALLY_SUMS].copy(), saved[-1, :3]
+    if trades:
+        blocks, movable = trades**2 / (squared_trades + open_trades**2), 1 - saved[:-1, _TALLY_SUMS].sum()
+        count, in_block, squares, products = tally[:-1].T
+        frequency = count / trades
+        spread = squares - 2 * frequency * products + frequency**2 * squared_trades
+        spread += (in_block - frequency * open_trades) ** 2
+        wanted = np.maximum(spread, count * (1 - frequency))
+        wanted += (trades * movable) ** 2 * (blocks**-3 - blocks**-6) / 12
+        squares += wanted * max(blocks - 2, 1.0) / blocks - spread
+    return tally
 
 
 def upgrade(saved: State) -> State:
@@ -48,7 +66,7 @@ def upgrade(saved: State) -> State:
         "filter": {"window": window, "density": saved["density"], "weights": saved["weights"]},
         "ruler": _ruler(scalars),
         "base": saved["base"],
-        "tally": tally[:, :_TALLY_SUMS],
+        "tally": _tally(tally),
         "hedge_weights": hedge[:_HEDGE_SHARES],
         "unhedged": hedge[_HEDGE_SHARES:],
         "recent_outcomes": np.zeros((2, len(hedge) - _HEDGE_SHARES)),
