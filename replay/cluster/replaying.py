@@ -56,7 +56,7 @@ def _content_of(states: Location) -> str:
 
 
 def _prepare(settings: Settings) -> list[str]:
-    """Return the columns. Workers that share a disk then find the kernels compiled."""
+    """Load the kernels, and return the columns. Workers that share a disk share any compiling."""
     load_plugins(settings)
     warm_up(structs.replace(settings, symbols={}), helpers=False)
     return expected_columns(settings)
@@ -72,8 +72,8 @@ class _Replay:
         session = self._session
         for symbol in session.symbols:
             remarks.check_fields(self._settings, symbol, session.recipe.schema)
-        self._display.advance("Starting the models (the first time, a worker compiles them)", None)
-        columns = self._workers.call(partial(_prepare, self._settings))
+        self._display.advance("Starting the models (the first time, the workers compile them)", None)
+        columns = self._workers.call(partial(_prepare, self._settings), copies=len(self._workers))
         restored, afresh = [], {}
         if load_state:
             file = load_state.resolve()

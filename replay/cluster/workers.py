@@ -13,7 +13,7 @@ import secrets
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import count, islice
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import dask.config
 from dask.system import CPU_COUNT
@@ -56,12 +56,16 @@ class Workers:
         self._client = client
         self._run, self._numbers = secrets.token_hex(16), count()
 
-    def call(self, call: Callable[[], Value]) -> Value:
-        """Return the result of one task that the run cannot do without."""
-        ((_, result),) = self.run([Task(None, call)])
-        if isinstance(result, Failure):
-            raise StreamfilterError(result.cause)
-        return result
+    def __len__(self) -> int:
+        return len(self._client.nthreads())
+
+    def call(self, call: Callable[[], Value], copies: int = 1) -> Value:
+        """Return the result of a task that the run cannot do without. Its copies go to idle workers."""
+        results = [result for _, result in self.run([Task(None, call)] * max(copies, 1))]
+        for result in results:
+            if isinstance(result, Failure):
+                raise StreamfilterError(result.cause)
+        return cast(Value, results[0])
 
     def run(
         self,
