@@ -109,6 +109,11 @@ class Cells(Stateful):
         weights: Floats = self._by_state.sum(axis=0)
         return weights
 
+    def state_shares(self) -> Floats:
+        """Return each volatility state's posterior probability."""
+        shares: Floats = self._by_state.sum(axis=1)
+        return shares
+
     def _named(self, values: Values) -> dict[str, Floats]:
         return {name: values[self.parameters.general[name]] for name in self.parameters.learned}
 

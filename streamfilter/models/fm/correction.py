@@ -26,6 +26,7 @@ from streamfilter.models.fm.rows import ROW
 from streamfilter.models.fm.scouting import LEAST_GAIN
 from streamfilter.models.fm.sweep import CELLS_PER_SURFACE
 from streamfilter.models.fm.swept import (
+    FOUND_ESS,
     USELESS,
     ExactDensity,
     Reading,
@@ -41,6 +42,7 @@ _BLOCKS_PER_MEMORY, _SHORTEST_BLOCK = 10, 32
 # Until the first sweep, the lattice itself filters the whole history again after so many trades.
 _BETWEEN_EXACT_READINGS = 24
 _TRUSTED = 8.0  # doubt, up to which a reading is always taken
+_MOST_READ_EXACTLY = 3000  # trades, up to which it does the same when a new surface is of no use
 _UNREAD_ERROR = 0.5  # of the log evidence, once the lattice has been laid from its own moments
 # The lattice's error as new trades shift the posterior, over that of random points. It has exact moments.
 _SHIFT_GAIN = 0.15
@@ -174,13 +176,17 @@ class Corrector(Stateful):
         start, turn, density = cells.bell(), cells.draw_turn(relay.generator), self._density()
         rule, ends_block = cells.rule.turned(turn), history.open_trades >= self._block
         reading = self._judged(density.find(rule, start))
+        doubt = reading.errors.doubt
         if renewed and isinstance(density, SweptDensity):
             relay.suit_width(density.errors_at(rule, relay.aimed_at).doubt)
-            if reading.doubt <= USELESS and history.closed_blocks:
+            if reading.doubt <= USELESS:
                 # The old sweep's true error shows now. Up to a block's share of it has been banked.
                 missed = self.banked + reading.found.log_total - float(self._scalars["evidence"])
-                self.settled_error = math.hypot(self.settled_error, missed * self._block / self._memory)
-            elif reading.doubt > USELESS and reading.errors.doubt > _TRUSTED:
+                share = bool(history.closed_blocks) * self._block / self._memory
+                self.settled_error = math.hypot(self.settled_error, share * missed)
+            elif history.trades <= _MOST_READ_EXACTLY and not ends_block:
+                reading = ExactDensity(relay.next, history, self.earlier, cells).find(rule, start)
+            elif doubt > _TRUSTED:
                 self._go_uphill(density)
         if ends_block:
             kept = math.exp(-history.open_trades / self._memory)
@@ -191,7 +197,7 @@ class Corrector(Stateful):
             if reading.errors.doubt <= _TRUSTED:  # the search is sound, and goes on from here next time
                 cells.move_to(reading.found.next_bell())
             self._follow(kept)
-        if relay.wants_a_sweep(reading.errors.doubt):
+        if relay.wants_a_sweep(doubt):
             relay.begin(cells.bell())
         if ends_block and history.packed_bytes + 2 * relay.present.scores.nbytes > self._room:
             self._summarise()
@@ -222,7 +228,10 @@ class Corrector(Stateful):
         self._scalars["owed"] += correction
 
     def _take(self, reading: Reading, turn: Floats) -> None:
-        self._cells.take(found := reading.found, turn)
+        if (found := reading.found).ess > FOUND_ESS:
+            self._cells.take(found, turn)
+        else:  # so few cells would give sds that are far too small
+            self._cells.move_to(found.next_bell())
         self._correct_evidence(self.banked + found.log_total - self._scalars["evidence"])
         self.last_read = found.weights @ found.points
         self._state_errors(reading.errors.plus(SweepErrors(found.error, found.error)))

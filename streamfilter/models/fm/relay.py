@@ -26,6 +26,7 @@ FIRST_SWEEP = 96  # trades
 # Levels of doubt: what new cells should leave, and what calls for the last of the credit.
 _AIMED, _GRAVE = 0.4, 2.5
 _WIDTHS, _WIDTH_CHANGES = (0.3, 1.5), (0.4, 3.0)
+_HOPELESS = 5.0  # the doubt beyond which more of it is no reason for more haste
 _SEARCHING_WIDTH = 0.7
 _PATIENCE = 0.3  # the share of new trades, times the squared doubt, from which a sweep is worth replacing
 # A posterior that has travelled tends to go on. New cells lie this share of its last journey ahead of it,
@@ -168,7 +169,7 @@ class Relay(Stateful):
         cost = trades + _SETTING_UP
         affordable = self.credit / cost
         tolerated = math.inf if affordable < 1 else _GRAVE if affordable < 2 else 1.0
-        return doubt > tolerated and doubt * doubt * (self.since_sweep + 1) > _PATIENCE * cost
+        return doubt > tolerated and min(doubt, _HOPELESS) ** 2 * self.since_sweep > _PATIENCE * cost
 
     def search(self, posterior: Gaussian) -> None:
         """Begin a wide sweep where the posterior may have gone, if the credit is not yet overdrawn."""

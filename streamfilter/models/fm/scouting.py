@@ -15,6 +15,7 @@ import numpy as np
 from streamfilter.inference.gaussian import Gaussian
 from streamfilter.models.fm.cells import MovingCells
 from streamfilter.models.fm.history import History
+from streamfilter.models.fm.parameters import Values, state_scores
 from streamfilter.models.fm.rows import Rows
 from streamfilter.models.fm.sweep import Sweep
 from streamfilter.numerics.compile import Floats
@@ -24,7 +25,7 @@ _WAITS, _WAITS_WITH_STATES, _LONGEST_WAIT = (1000, 2.0), (500, 0.4), 50_000
 _SAMPLED_TRADES = 3500
 _DEPTH = 10.0  # how far the log of a variance is tried below that of the changes
 _LEAST_MOVED = 0.02  # share of the variance, from one part of the model to another
-_SHIFT, _SPREAD_SD, _SWITCH_RATE_SD = 1.5, 0.4, 1.5  # of the cells that try other volatility states
+_SHIFT, _STATE_SD, _SWITCH_RATE_SD = 1.0, 0.4, 1.5  # of the cells that try other volatility states
 _LANDING_SD = 0.2  # of a lattice that starts again on a scattered cell, in the coordinates that it changed
 # What a cell must gain: in nats, and for each trade if only a sample was scored, which drift can mislead.
 LEAST_GAIN, _LEAST_SAMPLED_GAIN = 3.0, 0.1
@@ -60,24 +61,42 @@ def _other_shares(present: Floats, whole: float, cells: int, generator: np.rando
     return variances
 
 
-def _scatter(
-    centre: dict[str, float],
-    cells: int,
-    blocks: Sequence[Rows],
-    tick_size: float,
-    generator: np.random.Generator,
-) -> Floats:
-    """Return (cells, coordinates) points that explain the blocks in other ways than the centre does."""
-    # Most cells of a moving volatility keep the shares of the variance, and shift its states instead.
-    shifted = np.arange(cells) % 4 > 0 if _has_states(centre) else np.zeros(cells, dtype=bool)
-    shift = _SHIFT * max(math.exp(centre.get("log_spread", 0.0)), 0.5) * generator.uniform(-1, 1, cells)
+def _other_states(lattice: MovingCells, centre: Floats, cells: int, generator: np.random.Generator) -> Values:
+    """Return offsets of the coordinates that put the present volatility and rate down to other states."""
+    values, shares = lattice.parameters.decode(centre[None], lattice.reference), lattice.state_shares()
+    scores, learned = state_scores(len(shares)), lattice.parameters.coordinates
     offsets = {
-        "log_volatility": shift,
-        "log_tau": shift,
-        "log_rate": shift * math.exp(centre.get("log_rate_power", -math.inf)),
-        "log_spread": _SPREAD_SD * generator.standard_normal(cells),
+        name: _STATE_SD * generator.standard_normal(cells) * (name in learned)
+        for name in ("log_spread", "log_rate_power")
+    }
+    was = values["spread"] * scores[shares.argmax()]
+    now = values["spread"] * np.exp(offsets["log_spread"]) * generator.choice(scores, cells)
+    # Half of the cells also move the levels, which may have been learned from a mixture of states.
+    now += (
+        _SHIFT
+        * np.maximum(values["spread"], 0.5)
+        * generator.uniform(-1, 1, cells)
+        * (np.arange(cells) % 8 < 4)
+    )
+    return offsets | {
+        "log_volatility": was - now,
+        "log_tau": was - now,
+        "log_rate": values["rate_power"] * (was - np.exp(offsets["log_rate_power"]) * now),
         "log_switch_rate": _SWITCH_RATE_SD * np.abs(generator.standard_normal(cells)),
     }
+
+
+def _scatter(
+    lattice: MovingCells, mean: Floats, cells: int, blocks: Sequence[Rows], generator: np.random.Generator
+) -> Floats:
+    """Return (cells, coordinates) points that explain the blocks in other ways than this mean does."""
+    centre, tick_size = (
+        dict(zip(lattice.parameters.coordinates, mean.tolist(), strict=True)),
+        lattice.tick_size,
+    )
+    # Most cells of a moving volatility keep the shares of the variance, and change its states instead.
+    shifted = (np.arange(cells) % 4 > 0) & (len(lattice.state_shares()) > 1)
+    offsets = _other_states(lattice, mean, cells, generator)
     columns = {name: value + shifted * offsets.get(name, 0.0) for name, value in centre.items()}
     whole, wait = _variance_of_changes(blocks)
     # The noise's variance is odds + 2 odds², and comes twice in a change. A scale's is its square, in units.
@@ -100,8 +119,7 @@ def send_scout(sweep: Sweep, history: History, cells: MovingCells, generator: np
     posterior = cells.posterior().mean
     sweep.skipped = (history.trades - 1) // _SAMPLED_TRADES
     blocks = [history.block(index) for index in range(0, history.closed_blocks + 1, sweep.skipped + 1)]
-    named = dict(zip(cells.parameters.coordinates, posterior.tolist(), strict=True))
-    sweep.points = points = _scatter(named, sweep.cells, blocks, cells.tick_size, generator)
+    sweep.points = points = _scatter(cells, posterior, sweep.cells, blocks, generator)
     points[0] = posterior
     sweep.lay(cells.reference, cells.tick_size)
 

@@ -18,7 +18,7 @@ from streamfilter.numerics.compile import Floats
 
 USELESS = 60.0  # the doubt from which a reading is never taken
 _PROBES, _SEARCHING_CELLS, _ROUNDS, _EXACT_ROUNDS = 64, 256, 3, 2
-_FOUND_ESS, _GOOD_ESS = 0.1, 0.65
+FOUND_ESS, _GOOD_ESS = 0.1, 0.65
 _TOLERATED_EVIDENCE, _TOLERATED_MEAN = 0.4, 0.06
 _SURE_RADIUS = 1.5  # in a sweep's sds. Beyond it, kriging understates its errors on real trades in proportion
 _EDGE = 4.5  # in the same sds, beyond which there is hardly a cell
@@ -106,7 +106,7 @@ class SweptDensity:
         """Lay the rule on a bell, and again on what it finds."""
         found = integrate(rule, self.log_density, bell, rounds)
         errors = self._errors(found.points, found.weights)
-        return Reading(found, errors, errors.doubt if found.ess > _FOUND_ESS else math.inf)
+        return Reading(found, errors, errors.doubt if found.ess > FOUND_ESS else math.inf)
 
     def find(self, rule: Rule, start: Bell) -> Reading:
         """Lay the rule on the posterior. If that is far off or of an odd shape, more cells find it."""
