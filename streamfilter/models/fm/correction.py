@@ -180,9 +180,9 @@ class Corrector(Stateful):
         if renewed and isinstance(density, SweptDensity):
             relay.suit_width(density.errors_at(rule, relay.aimed_at).doubt)
             if reading.doubt <= USELESS:
-                # The old sweep's true error shows now. Up to a block's share of it has been banked.
+                # The old sweep's true error shows now. It grew gradually, and a block's share was banked.
                 missed = self.banked + reading.found.log_total - float(self._scalars["evidence"])
-                share = bool(history.closed_blocks) * self._block / self._memory
+                share = bool(history.closed_blocks) * self._block / self._memory / 2
                 self.settled_error = math.hypot(self.settled_error, share * missed)
             elif history.trades <= _MOST_READ_EXACTLY and not ends_block:
                 reading = ExactDensity(relay.next, history, self.earlier, cells).find(rule, start)

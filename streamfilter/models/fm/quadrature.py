@@ -25,6 +25,7 @@ _BEND_GAIN = 0.015  # in log density, that a bend must bring
 _POINTS_PER_AXIS = 4  # that must count, for their moments to be trusted
 _POWERS = (1.0, 0.6, 0.35)  # of their weights, that are tried
 _LONGEST_MOVE, _CURVATURES = 3.0, (0.4, 25.0)  # of one step towards a posterior, in the sds of its points
+_GROWTH = 6.0  # of the variance along a step that is cut short, so that a long way takes few steps
 _FURTHEST = 0.5  # and in coordinates, beyond the highest point
 _SETTLED_ESS, _FAIR_ESS, _LEAST_ESS_GAIN = 0.85, 0.4, 0.05
 _DEEPEST_CELL = 200.0  # the log of the most by which a cell's weight may fall short
@@ -141,7 +142,7 @@ def climb(points: Floats, log_densities: Floats) -> Gaussian:
     slopes = fitted[1 : 1 + axes] @ directions
     # Along each direction the step is as long as the quadratic asks, up to a limit.
     move = -slopes / np.maximum(curvatures, np.abs(slopes) / _LONGEST_MOVE + 1e-9)
-    variances = np.maximum(1 / curvatures.clip(*_CURVATURES), (np.abs(move) / _LONGEST_MOVE) ** 4)
+    variances = np.maximum(1 / curvatures.clip(*_CURVATURES), _GROWTH * (move / _LONGEST_MOVE) ** 4)
     scale = frame.scale @ directions
     # A quadratic says little of what lies far beyond the points, where a scale is several times theirs.
     highest = points[depths.argmin()]

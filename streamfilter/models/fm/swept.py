@@ -17,11 +17,11 @@ from streamfilter.models.fm.sweep import Sweep
 from streamfilter.numerics.compile import Floats
 
 USELESS = 60.0  # the doubt from which a reading is never taken
-_PROBES, _SEARCHING_CELLS, _ROUNDS, _EXACT_ROUNDS = 64, 256, 3, 2
+_PROBES, _SEARCHING_CELLS, _ROUNDS, _EXACT_ROUNDS = 64, 256, 6, 2
 FOUND_ESS, _GOOD_ESS = 0.1, 0.65
 _TOLERATED_EVIDENCE, _TOLERATED_MEAN = 0.4, 0.06
 _SURE_RADIUS = 1.5  # in a sweep's sds. Beyond it, kriging understates its errors on real trades in proportion
-_EDGE = 4.5  # in the same sds, beyond which there is hardly a cell
+_LAST_CELLS, _EDGE = 3.3, 4.5  # in the same sds: where the cells end, and where the surface does
 _PESSIMISM = 3.0  # sds by which the surface is lowered where it is unusually unsure
 
 
@@ -136,7 +136,10 @@ class SweptDensity:
         centred = points - weights @ points
         sums = np.vstack([weights, (centred / np.sqrt(weights @ np.square(centred) + 1e-24)).T * weights])
         errors = np.sqrt(sum(each.variances_of(sums, some) for each in estimates)) / len(estimates)
-        errors *= max(1.0, math.hypot(*(weights @ at[some]).tolist()) / _SURE_RADIUS)
+        centre = (weights @ at[some]).tolist()
+        errors *= max(1.0, math.hypot(*centre) / _SURE_RADIUS)
+        # A peak beyond the cells may be only where the surface stops rising.
+        errors += max(max(map(abs, centre)) - _LAST_CELLS, 0.0)
         (error, *slope_errors), (penalty, *pulls) = errors.tolist(), (sums @ penalties[some]).tolist()
         pull = max(map(abs, pulls))
         return SweepErrors(error, max(slope_errors)).plus(SweepErrors(penalty + pull * pull / 2, pull))
