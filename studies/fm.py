@@ -60,7 +60,7 @@ def _report_clustering_on_the_lattice(runs: int = 10) -> None:
 
 
 def _coverage_row(name: str) -> tuple[object, ...]:
-    runs = 300 if name == "default" else 20 if "volatility" in name else 60
+    runs = 300 if name == "default" else 40 if "volatility" in name else 60
     found = recoveries(name, 4000, runs)
     covered = dict(
         zip(found[0].names, np.mean([np.abs(each.errors) < Z_90 for each in found], axis=0), strict=True)

@@ -25,6 +25,7 @@ from tests.support.tables import print_section
 
 AS_BY_DEFAULT = {"tick_size": None, "spike_filter": True, "parameters_every": TRADES}
 GRID_STEP = 1.1  # in sds. A Gaussian's sum over such a grid is its integral to six digits.
+OPENING = 1000  # trades
 MOVING = {"volatility_states": 5, "fixed": {"mu": 0.0}}
 
 
@@ -66,7 +67,8 @@ def moving_row(name: str) -> list[str]:
     ours = run(MOVING, trades_of(name), clean=False, **AS_BY_DEFAULT | {"memory": load_settings().memory})
     volatility, found = ours.columns["state.volatility.mean"], ours.model.parameters()
     median = np.median(volatility)
-    numbers = (median, volatility.max() / median, found["spread"].mean, found["switch_rate"].mean)
+    peaks = (each.max() / median for each in (volatility, volatility[OPENING:]))
+    numbers = (median, *peaks, found["spread"].mean, found["switch_rate"].mean)
     errors = (ours.columns["log_evidence_error"][-1], ours.model.health().drift)
     return [name, *(f"{each:.3g}" for each in numbers), *(f"{each:.2f}" for each in errors)]
 
@@ -87,6 +89,7 @@ def main(parts: list[str]) -> None:
             "Trades",
             "Median",
             "Highest / median",
+            f"After {OPENING:,} trades",
             "`spread`",
             "`switch_rate`",
             "Stated error",

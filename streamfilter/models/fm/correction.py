@@ -41,8 +41,8 @@ HORIZON = 1.5  # memories, after which a trade no longer counts
 _BLOCKS_PER_MEMORY, _SHORTEST_BLOCK = 10, 32
 # Until the first sweep, the lattice itself filters the whole history again after so many trades.
 _BETWEEN_EXACT_READINGS = 24
-_TRUSTED = 8.0  # doubt, up to which a reading is always taken
 _MOST_READ_EXACTLY = 3000  # trades, up to which it does the same when a new surface is of no use
+_TRUSTED = 8.0  # doubt, up to which a reading is always taken
 _UNREAD_ERROR = 0.5  # of the log evidence, once the lattice has been laid from its own moments
 # The lattice's error as new trades shift the posterior, over that of random points. It has exact moments.
 _SHIFT_GAIN = 0.15
