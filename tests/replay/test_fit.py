@@ -212,7 +212,8 @@ def test_what_only_the_prior_decides_is_said(fit, model, changes, words):
 def test_fms_marginals_have_the_means_and_the_evidence_of_its_stream(fit):
     (ticks := trades(model="fm")).write_csv("day.csv")
     result = written(fit("--out", "fit.json", "--report", "fit.html", model="fm"))
-    engine = Engine(load_settings("settings.toml", models={"fm": {}}))
+    # The default 64 cells give a mean to about 0.08 sd, and these to 0.02.
+    engine = Engine(load_settings("settings.toml", models={"fm": {"cells": 2048}}))
     engine.process(ticks)
     streamed = engine.summary()["symbols"]["SIM"]["models"]["fm"]
     assert result["log_evidence"] == pytest.approx(streamed["log_evidence"], abs=1)

@@ -11,6 +11,7 @@ from numba.extending import is_jitted
 import streamfilter
 from streamfilter import Engine, load_settings, simulate
 from streamfilter.calibration import FitOptions, fit
+from streamfilter.tape import series
 from tests.support import overruns
 from tests.support.every_model import MODELS, WITHOUT_SIMULATOR
 from tests.support.streams import columns, full_feed, part, random_walk
@@ -97,7 +98,8 @@ def unused_kernels():
         each for module in modules for each in vars(import_module(module)).values() if is_jitted(each)
     ]
     # A kernel that another calls is loaded from the cache as part of its caller.
-    called = {name for each in compiled for name in each.py_func.__code__.co_names}
+    callers = [each.py_func for each in compiled] + [entry.formula for entry in series._ENTRIES.values()]
+    called = {name for each in callers for name in each.__code__.co_names}
     unused = [each for each in compiled if each.targetoptions.get("nogil") and not each.signatures]
     return sorted({f"{each.__module__}.{each.__name__}" for each in unused if each.__name__ not in called})
 
