@@ -57,8 +57,8 @@ def template(function: Function) -> Function:
 
 
 @cache
-def _blas_libraries() -> list[Any]:
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 def single_threaded(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
@@ -66,14 +66,8 @@ def single_threaded(function: Callable[Arguments, Value]) -> Callable[Arguments,
 
     @wraps(function)
     def limited(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Value:
-        # The controller's own `limit` takes longer than most of the work.
-        threaded = [(each, count) for each in _blas_libraries() if (count := each.get_num_threads()) != 1]
-        for library, _ in threaded:
-            library.set_num_threads(1)
-        try:
+        # Setting the count directly is quicker, but threadpoolctl would then ignore every other thread.
+        with _thread_pools().limit(limits=1, user_api="blas"):
             return function(*args, **kwargs)
-        finally:
-            for library, count in threaded:
-                library.set_num_threads(count)
 
     return limited
