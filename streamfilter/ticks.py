@@ -12,13 +12,16 @@ import hashlib
 import math
 import re
 import string
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
+from numbers import Real
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
+from msgspec.structs import astuple
 from numpy.typing import NDArray
 
 from streamfilter.errors import InputError
@@ -38,6 +41,8 @@ NO_ID = -1
 
 CONDITION_CODES = string.digits + string.ascii_uppercase
 _SIDES = {"buy": 1.0, "sell": -1.0, None: math.nan, "": math.nan}
+_numbers_of = attrgetter(*(field for field in FIELDS if field != "side"))
+_FEW_TICKS = 4  # which are quicker to read row by row than column by column
 _INT64_LIMIT = 2**63
 _TIME_RANGE = np.array([0, _INT64_LIMIT - 1], dtype="datetime64[ns]")
 
@@ -60,17 +65,22 @@ class TickBatch:
     @classmethod
     def from_ticks(cls, ticks: Sequence[Tick]) -> TickBatch:
         """Gather single ticks into a batch."""
-        marks = [
-            (_time(tick.ts), _id(tick.id), condition_mask(tick.condition), _correction(tick.correction))
-            for tick in ticks
-        ]
-        values = np.full((len(ticks), len(FIELDS)), np.nan)
-        for position, field in enumerate(FIELDS):
-            column = [getattr(tick, field) for tick in ticks]
-            if column.count(None) < len(column):
-                values[:, position] = _sides(column) if position == SIDE else _numbers(column)
-        symbols, index = _factorise([tick.symbol for tick in ticks])
-        return cls(symbols, index, np.array(marks, dtype=np.int64).reshape(-1, 4), values)
+        if len(ticks) <= _FEW_TICKS:
+            marks = np.array([_marks_of(tick) for tick in ticks], dtype=np.int64).reshape(-1, 4)
+            values = np.array([_values_of(tick) for tick in ticks]).reshape(-1, len(FIELDS))
+            return cls(*_factorise([tick.symbol for tick in ticks]), marks, values)
+        columns = dict(zip(Tick.__struct_fields__, zip(*map(astuple, ticks), strict=False), strict=False))
+        marks, values = np.zeros((len(ticks), 4), dtype=np.int64), np.full((len(ticks), len(FIELDS)), np.nan)
+        marks[:, TS], marks[:, ID] = _times(columns["ts"]), NO_ID
+        for field, column in columns.items():
+            if _is_blank(column):
+                continue
+            if field in FIELDS:
+                values[:, FIELDS.index(field)] = _sides(column) if field == "side" else _numbers(column)
+            elif field in _MARKS:
+                position, read = _MARKS[field]
+                marks[:, position] = list(map(read, column))
+        return cls(*_factorise(columns["symbol"]), marks, values)
 
     @classmethod
     def from_columns(cls, columns: Mapping[str, Any]) -> TickBatch:
@@ -113,9 +123,19 @@ def code_mask(codes: str) -> int:
     return sum(1 << bit for bit, code in enumerate(CONDITION_CODES) if code in present)
 
 
-def _factorise(symbols: list[Any]) -> tuple[list[str], NDArray[np.int64]]:
-    seen: dict[Any, int] = {}
-    index = np.array([seen.setdefault(symbol, len(seen)) for symbol in symbols], dtype=np.int64)
+def _marks_of(tick: Tick) -> tuple[int, int, int, int]:
+    return _time(tick.ts), _id(tick.id), condition_mask(tick.condition), _correction(tick.correction)
+
+
+def _values_of(tick: Tick) -> list[float]:
+    values = [math.nan if each is None else _number(each) for each in _numbers_of(tick)]
+    values.insert(SIDE, _side(tick.side))
+    return values
+
+
+def _factorise(symbols: Sequence[Any]) -> tuple[list[str], NDArray[np.int64]]:
+    seen = {symbol: place for place, symbol in enumerate(dict.fromkeys(symbols))}
+    index = np.fromiter(map(seen.__getitem__, symbols), np.int64, len(symbols))
     return ["" if _is_absent(symbol) else str(symbol) for symbol in seen], index
 
 
@@ -126,6 +146,13 @@ def _is_absent(value: object) -> bool:
         return True
 
 
+def _is_blank(column: tuple[Any, ...]) -> bool:
+    try:
+        return column[0] is None and column.count(None) == len(column)
+    except TypeError:  # pandas's NA
+        return False
+
+
 def _exact(column: Any) -> NDArray[Any]:
     """Return an array of whole numbers without passing them through floats, as one null would."""
     array = np.asarray(column)
@@ -133,18 +160,20 @@ def _exact(column: Any) -> NDArray[Any]:
 
 
 def _numbers(column: Any) -> NDArray[np.float64]:
-    array = np.asarray(column) if not isinstance(column, list) else _plain_array(column)
+    array = _plain_array(column) if isinstance(column, list | tuple) else np.asarray(column)
     if array.dtype.kind in "fiu":
         return array.astype(np.float64, copy=False)
     return np.array([_number(each) for each in array.tolist()], dtype=np.float64)
 
 
-def _plain_array(column: list[Any]) -> NDArray[Any]:
+def _plain_array(column: Sequence[Any]) -> NDArray[Any]:
     # One long string must not become the width of every element.
     return np.array(column, dtype=np.float64 if set(map(type, column)) <= {float} else object)
 
 
 def _number(value: Any) -> float:
+    if type(value) is float:
+        return value
     if _is_absent(value) or value == "":
         return math.nan
     try:
@@ -155,10 +184,18 @@ def _number(value: Any) -> float:
 
 
 def _sides(column: Any) -> NDArray[np.float64]:
-    array = np.asarray(column)
+    array = _plain_array(column) if isinstance(column, list | tuple) else np.asarray(column)
     if array.dtype.kind in "fi":
         return np.asarray(np.sign(array), dtype=np.float64)
-    return np.array([math.nan if _is_absent(each) else _SIDES.get(each, math.inf) for each in array.tolist()])
+    return np.array(list(map(_side, array.tolist())))
+
+
+def _side(value: Any) -> float:
+    if value in _SIDES:
+        return _SIDES[value]
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return float(np.sign(float(value)))
+    return math.nan if _is_absent(value) else math.inf
 
 
 def _time(value: Any) -> int:
@@ -207,6 +244,8 @@ def _datetime64_times(array: NDArray[Any]) -> NDArray[np.int64]:
 
 def _id(value: Any) -> int:
     """Map an id to 63 bits, so that 17 and "17" are the same trade."""
+    if type(value) is int and 0 <= value < _INT64_LIMIT:
+        return value
     if _is_absent(value) or value == "":
         return NO_ID
     text = str(int(value) if isinstance(value, float) and value.is_integer() else value)
@@ -223,3 +262,11 @@ def _ids(array: NDArray[Any]) -> NDArray[np.int64]:
 
 def _correction(code: int | None) -> int:
     return 0 if code is None else max(-1, min(255, code))
+
+
+# The optional marks: the column of each field, and what reads it.
+_MARKS: dict[str, tuple[int, Callable[[Any], int]]] = {
+    "id": (ID, _id),
+    "condition": (CONDITIONS, condition_mask),
+    "correction": (CORRECTION, _correction),
+}

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from streamfilter import Engine, Tick
-from streamfilter.ticks import TS, TickBatch
+from streamfilter.ticks import SIDE, TS, TickBatch
 from tests.support.streams import light_settings
 
 OPEN = 1_704_205_800 * 10**9  # 2024-01-02 14:30:00 UTC
@@ -73,3 +73,14 @@ def test_a_coarse_column_does_not_wrap_round():
     result = Engine(light_settings()).process(as_column(column))
     assert [each.reason for each in result.rejects] == ["bad_time"] * 3
     assert [each.ts for each in result.estimates()] == [OPEN]
+
+
+def test_a_tick_is_read_alike_alone_and_among_many():
+    odd = [None, pd.NA, 1.5, 2, -3, True, np.float32(4), np.nan, 10**30, "2.5", "", "sell", "1_0", "x\0"]
+    fields = ("price", "size", "side", "id", "bid", "ask2_size")
+    ticks = [Tick("X", OPEN, **dict.fromkeys(fields, value)) for value in odd]
+    ticks += [Tick("Y", OPEN, 1.0, condition=code, correction=7) for code in ("@F", None)]
+    together, alone = TickBatch.from_ticks(ticks), [TickBatch.from_ticks([tick]) for tick in ticks]
+    np.testing.assert_array_equal(together.marks, [each.marks[0] for each in alone])
+    np.testing.assert_array_equal(together.values, [each.values[0] for each in alone])
+    assert together.values[:5, SIDE].tolist()[2:] == [1, 1, -1]

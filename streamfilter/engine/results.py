@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from io import BytesIO
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -144,11 +145,15 @@ class EstimateRun:
         estimate = wire_of(self.form).estimate
         return [estimate(self.symbol, seq, ts, row, self.reports.get(seq)) for seq, (ts, row) in rows]
 
-    def lines(self) -> list[bytes]:
-        """Return the messages as JSON, each with a newline."""
+    def text(self) -> bytes:
+        """Return the messages as JSON, one to a line."""
         if self.form is None:
-            return [encode(estimate) + b"\n" for estimate in self.estimates()]
-        return wire_of(self.form).lines(self.symbol, self.first_seq, self.times, self.table, self.reports)
+            return b"".join([encode(estimate) + b"\n" for estimate in self.estimates()])
+        return wire_of(self.form).text(self.symbol, self.first_seq, self.times, self.table, self.reports)
+
+    def lines(self) -> list[bytes]:
+        """Return the same lines apart, each with its newline."""
+        return [self.text()] if len(self.places) == 1 else BytesIO(self.text()).readlines()
 
     def columns(self, parameters: bool = True) -> dict[str, NDArray[Any]]:
         """Return flat columns, with NaN where a message has nothing. The symbol is not among them."""
@@ -224,15 +229,14 @@ class Result:
 
     def json_lines(self) -> bytes:
         """Return the estimates as they go on the wire, one to a line."""
-        return b"".join(self._in_order(EstimateRun.lines))
+        return self.runs[0].text() if len(self.runs) == 1 else b"".join(self._in_order(EstimateRun.lines))
 
     def _in_order(self, messages_of: Callable[[EstimateRun], list[Message]]) -> list[Message]:
         if len(self.runs) == 1:
             return messages_of(self.runs[0])
-        by_place: dict[int, Message] = {}
-        for run in self.runs:
-            by_place.update(zip(run.places, messages_of(run), strict=True))
-        return [by_place[place] for place in sorted(by_place)]
+        places = [place for run in self.runs for place in run.places]
+        messages = [message for run in self.runs for message in messages_of(run)]
+        return [messages[index] for index in sorted(range(len(places)), key=places.__getitem__)]
 
 
 def add_seconds(result: Result, model: str, seconds: float) -> None:

@@ -1,29 +1,27 @@
 """From a row of a table to its message, as an `Estimate` or as JSON.
 
-Building the objects only to encode them would cost as much as most models. So the JSON of a usual row is its
-numbers set into a template, which is cut from the encoding of an `Estimate` and so cannot differ from it.
+Building the objects only to encode them would cost as much as most models, so a usual row fills a template.
 """
 
 from __future__ import annotations
 
 import math
-import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from functools import lru_cache
-from operator import itemgetter
 from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
 
 from streamfilter.engine.sheet import Form, Report, Reports
+from streamfilter.engine.template import MARKER, Template, cut_template, fill
 from streamfilter.messages import MESSAGE_VERSION, Estimate, ModelEstimate, Posterior
 from streamfilter.numerics.compile import Floats
+from streamfilter.numerics.text import Bytes, as_bytes
 
 encode = msgspec.json.Encoder().encode
 
-_MARKER = 7_654_321_000_000  # plus a column, it stands for that column's number in a template
-_TEXT_OR_MARKER = re.compile(rb'"(?:[^"\\]|\\.)*"|(?<![.\d])(7654321\d{6})(?:\.0)?')
+_ROWS_AT_ONCE = 100  # whose text stays in the processor's cache
 
 
 class _ModelColumns(NamedTuple):
@@ -40,12 +38,6 @@ class _ModelColumns(NamedTuple):
     log_evidence_error: int
 
 
-class _Template(NamedTuple):
-    text: bytes  # with a %s for the symbol, and then for each number
-    numbers: Callable[[list[Any]], tuple[Any, ...]]  # from a row that ends with the seq and the time
-    whole: list[int]  # the columns that are written as integers
-
-
 def _span(columns: Floats) -> slice:
     return slice(int(columns.min()), int(columns.max()) + 1)
 
@@ -60,7 +52,6 @@ class Wire:
         sheet, tracks = numbered
         self._price, self._tick_size, self._outcome, self._opens = (each.item() for each in sheet[:4])
         self._forecast, self._log_score = _span(sheet.forecast[0, 0]), sheet.log_score.item(0)
-        self._since = _span(sheet.since)
         self._factors = list(zip(form.pairs, sheet.log_bayes_factors[0].tolist(), strict=True))
         self._valuation = next((_span(each.valuation) for each in tracks if each.valuation is not None), None)
         self._models = [
@@ -77,7 +68,7 @@ class Wire:
             )
             for model, track in enumerate(tracks)
         ]
-        self._template = lru_cache(maxsize=256)(self._cut_template)
+        self._template = self._cut_template()
 
     def estimate(
         self, symbol: str, seq: int, ts: int, row: list[float], reports: Mapping[str, Report] | None
@@ -116,45 +107,38 @@ class Wire:
             None if self._form.chosen_bins is None else list(self._form.chosen_bins),
         )
 
-    def lines(
-        self, symbol: str, seq: int, times: Sequence[int], table: Floats, reports: Reports
-    ) -> list[bytes]:
-        """Return the JSON of each row's message, with a newline."""
-        lines, quoted = [], encode(symbol)
-        for ts, row in zip(times, table.tolist(), strict=True):
-            template = self._template(*map(bool, row[self._since]))
-            for column in template.whole:
-                row[column] = int(row[column])
-            row += seq, ts
-            numbers = encode(template.numbers(row))
-            if row[self._opens] or seq in reports or b"null" in numbers:
-                lines.append(encode(self.estimate(symbol, seq, ts, row, reports.get(seq))) + b"\n")
+    def text(self, symbol: str, first_seq: int, times: list[int], table: Floats, reports: Reports) -> bytes:
+        """Return the JSON of each row's message, one to a line."""
+        (text, slots, longest), quoted, stamps = self._template, _quoted(symbol), np.array(times)
+        out = np.empty(min(len(times), _ROWS_AT_ONCE) * (longest + len(quoted)), np.uint8)
+        pieces, row = [], 0
+        reported = sorted(reports, reverse=True)
+        while row < len(times):
+            while reported and reported[-1] < first_seq + row:
+                reported.pop()
+            stop = min(row + _ROWS_AT_ONCE, reported[-1] - first_seq if reported else len(times), len(times))
+            reached, size = fill(text, slots, quoted, first_seq, stamps, table, row, stop, out)
+            if reached > row:
+                pieces.append(out[:size].tobytes())
             else:
-                lines.append(template.text % (quoted, *numbers[1:-1].split(b",")))
-            seq += 1
-        return lines
+                seq, reached = first_seq + row, row + 1
+                estimate = self.estimate(symbol, seq, times[row], table[row].tolist(), reports.get(seq))
+                pieces.append(encode(estimate) + b"\n")
+            row = reached
+        return b"".join(pieces)
 
-    def _cut_template(self, *has_since: bool) -> _Template:
+    def _cut_template(self) -> Template:
         """Return the template of rows that have no NaN and no report, and open no session."""
-        width, columns = self._form.width, []
-        row = [float(_MARKER + column) for column in range(width)]
-        row[self._opens], whole = 0.0, [self._outcome]
-        for model, shown in zip(self._models, has_since, strict=True):
-            if shown:
-                whole.append(model.since)
-            else:
-                row[model.since] = 0.0
+        width = self._form.width
+        row = [float(MARKER + column) for column in range(width)]
+        row[self._opens] = 0.0
+        example = encode(self.estimate("", MARKER + width, MARKER + width + 1, row, None))
+        return cut_template(example, width, self._opens)
 
-        def cut(found: re.Match[bytes]) -> bytes:
-            if not found[1]:
-                return found[0].replace(b"%", b"%%")
-            columns.append(int(found[1]) - _MARKER)
-            return b"%s"
 
-        example = encode(self.estimate("", _MARKER + width, _MARKER + width + 1, row, None))
-        return _Template(
-            _TEXT_OR_MARKER.sub(cut, example).replace(b'""', b"%s", 1) + b"\n", itemgetter(*columns), whole
-        )
+@lru_cache(maxsize=2**16)
+def _quoted(symbol: str) -> Bytes:
+    return as_bytes(encode(symbol)).copy()
 
 
 wire_of = lru_cache(maxsize=1024)(Wire)
