@@ -71,7 +71,8 @@ def in_context(tuning: Tuning, context: Context, bar_size: int = 1) -> Tuning:
 
 def coefficients(names: Iterable[str], sd: float) -> list[Parameter]:
     """Return parameters with centred normal priors."""
-    return [Parameter(name, Prior(normal=(0.0, sd))) for name in names]
+    prior = Prior(normal=(0.0, sd))
+    return [Parameter(name, prior) for name in names]
 
 
 def make_space(parameters: Sequence[Parameter], priors: Mapping[str, Prior]) -> Space:

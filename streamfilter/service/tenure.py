@@ -15,7 +15,7 @@ from streamfilter.service.operations.metrics import PartitionStatus
 from streamfilter.service.restore import Restore
 from streamfilter.service.shard import Answers, Shard
 
-_POLL_SECONDS, _COMMIT_POLL_SECONDS = 0.2, 0.02
+_POLL_SECONDS, _BRIEF_POLL_SECONDS = 0.2, 0.02
 _SAVING_SHARE = 0.25  # of a batch's computing time, that may go on snapshots besides the first
 _IDLE_CHECK_SECONDS = 1.0
 _FEW_TICKS = 32
@@ -93,7 +93,7 @@ class Tenure:
                 records = await delivery.poll(ticks, self._batch_limit(), self._patience(bool(to_preload)))
                 waiting = await resources.intake.read(records, shard.engine.settings.service.input_format)
             batch, waiting = self._next_transaction(waiting)
-            if not batch.records and to_preload:
+            if not batch.records and to_preload and resources.metrics.has_caught_up:
                 # With time to spare, so that a symbol's next tick need not wait, and damage shows early.
                 await self._load([to_preload.pop()] if resources.memory.free() > 0 else [])
                 to_preload = to_preload if resources.memory.free() > 0 else []
@@ -113,9 +113,9 @@ class Tenure:
     def _patience(self, has_to_load: bool) -> float:
         """Return how long to wait for ticks, which is less when there is other work."""
         if has_to_load:
-            return 0
+            return 0 if self._resources.metrics.has_caught_up else _BRIEF_POLL_SECONDS
         if self._shard.saver.due(self._resources.service.snapshot_interval):
-            return _COMMIT_POLL_SECONDS if self._delivery.is_committing else 0
+            return _BRIEF_POLL_SECONDS if self._delivery.is_committing else 0
         return _POLL_SECONDS
 
     def _next_transaction(self, waiting: Batch) -> tuple[Batch, Batch]:

@@ -13,6 +13,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,12 +57,15 @@ def read_fields(layout: Layout, saved: Any, lengths: Lengths) -> State:
     """Return a saved dict that has exactly these fields, or raise `MisfitSnapshotError`."""
     if not isinstance(saved, dict):
         raise MisfitSnapshotError(f"is {_kind(saved)}, not a table")
-    for name in sorted(layout.keys() ^ saved.keys(), key=str):
+    if layout.keys() != saved.keys():
+        name = min(layout.keys() ^ saved.keys(), key=str)
         raise MisfitSnapshotError("is missing" if name in layout else "is not declared").within(name)
     values = {}
     for name, field in layout.items():
-        with MisfitSnapshotError.at(name):
+        try:
             values[name] = field.read(saved[name], lengths)
+        except MisfitSnapshotError as error:
+            raise error.within(name) from None
     return values
 
 
@@ -164,9 +168,7 @@ class Record(Field):
     """
 
     def __init__(self, array: NDArray[Any], /, **ranges: tuple[float, float]) -> None:
-        self._array, names = array, array.dtype.names or ()
-        kinds = {name: type(value) for name, value in zip(names, array[0].item(), strict=True)}
-        self._fields = {name: Scalar(kinds[name], *ranges.get(name, ())) for name in (*names, *ranges)}
+        self._array, self._fields = array, _record_fields(array.dtype, *ranges.items())
 
     def value_in(self, owner: object, name: str) -> Any:
         return self._array
@@ -182,6 +184,15 @@ class Record(Field):
 
     def describe(self) -> dict[str, Any]:
         return describe(self._fields)
+
+
+@lru_cache(maxsize=256)
+def _record_fields(dtype: np.dtype[Any], *ranges: tuple[str, tuple[float, float]]) -> Layout:
+    kinds, limits = (
+        dict(zip(dtype.names or (), map(type, np.zeros(1, dtype).item()), strict=True)),
+        dict(ranges),
+    )
+    return {name: Scalar(kinds[name], *limits.get(name, ())) for name in (*kinds, *limits)}
 
 
 class Group(Field):

@@ -30,7 +30,8 @@ def _checksum(head: bytes, body: bytes | memoryview) -> bytes:
     return digest.digest()
 
 
-def _version(snapshot: bytes) -> int:
+def format_of(snapshot: bytes) -> int:
+    """Return the version of the format that a snapshot is in."""
     return int.from_bytes(snapshot[len(_MAGIC) : _HEAD])
 
 
@@ -47,9 +48,14 @@ def encode_state(state: State, version: int = FORMAT_VERSION) -> bytes:
         return msgspec.msgpack.Ext(_ARRAY, index.to_bytes(4))
 
     tree = msgspec.Raw(msgspec.msgpack.encode(state, enc_hook=encode_other))
-    table = [(array.dtype.str, array.shape, array.tobytes()) for _, array in arrays.values()]
+    table = [(array.dtype.str, array.shape, _content(array)) for _, array in arrays.values()]
     head, body = _MAGIC + version.to_bytes(2), msgspec.msgpack.encode([tree, table])
     return b"".join([head, _checksum(head, body), body])
+
+
+def _content(array: np.ndarray[Any, Any]) -> memoryview:
+    """Return what `tobytes` would, if possible without a copy."""
+    return array.ravel().view(np.uint8).data
 
 
 def decode_state(snapshot: bytes) -> State:
@@ -59,7 +65,7 @@ def decode_state(snapshot: bytes) -> State:
         raise DamagedSnapshotError("this is not a streamfilter snapshot")
     if snapshot[_HEAD:_BODY] != _checksum(head, body):
         raise DamagedSnapshotError("the snapshot's checksum does not match its contents")
-    if (version := _version(snapshot)) > FORMAT_VERSION:
+    if (version := format_of(snapshot)) > FORMAT_VERSION:
         raise NewerSnapshotError(
             f"the snapshot has format {version} and this release reads up to {FORMAT_VERSION}; "
             "run the release that wrote it, or a later one"
@@ -80,7 +86,7 @@ def decode_state(snapshot: bytes) -> State:
 
 def decode_symbol(snapshot: bytes) -> State:
     """Return a symbol's state in the present format, or raise a `SnapshotError`."""
-    state, version = decode_state(snapshot), _version(snapshot)
+    state, version = decode_state(snapshot), format_of(snapshot)
     try:
         return migrate(state, version)
     except (LookupError, AttributeError, TypeError, ValueError) as error:

@@ -47,8 +47,10 @@ class Stateful:
             # Without a declaration, a subclass may have added entries of its own.
             state = {name: state[name] for name in layout if name in state}
         for name, value in read_fields(layout, state, {}).items():
-            with MisfitSnapshotError.at(name):
+            try:
                 layout[name].take(self, name, value)
+            except MisfitSnapshotError as error:
+                raise error.within(name) from None
 
 
 class Part(Field):

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,12 +45,13 @@ _PAIR_RECORD = np.dtype([("left", np.uint32), ("right", np.uint32)])
 Records = Any
 
 
-def parse(covariate: str, given_sign: bool = False) -> list[Term]:
+@lru_cache(maxsize=4096)
+def parse(covariate: str, given_sign: bool = False) -> tuple[Term, ...]:
     """Return the one or two terms of a covariate, or raise ValueError."""
     factors = covariate.split("*")
     if len(factors) > 2:
         raise ValueError(f"{covariate!r} is a product of more than two terms")
-    return [_parse_term(factor, given_sign) for factor in factors]
+    return tuple(_parse_term(factor, given_sign) for factor in factors)
 
 
 def _parse_term(text: str, given_sign: bool) -> Term:
@@ -76,6 +78,22 @@ def needed_fields(covariates: Iterable[str] | None) -> frozenset[str]:
     return frozenset(field for term in terms for field in series[term.column].needs)
 
 
+@lru_cache(maxsize=256)
+def _plan(covariates: tuple[str, ...], given_sign: bool) -> tuple[Records, Records, tuple[int, int, int]]:
+    """Return the terms, the pairs and the counts of scenarios, which every symbol's design shares."""
+    parsed = [parse(covariate, given_sign) for covariate in covariates]
+    terms = list(dict.fromkeys(term for covariate in parsed for term in covariate))
+    # A lone term is multiplied by the constant 1, which follows the terms.
+    pairs = [(*map(terms.index, covariate), len(terms))[:2] for covariate in parsed]
+    given = {term.column for term in terms if term.lag == 0}
+    scenarios = (
+        2 if _SIGN in given else 1,
+        WAITS if given & {_LOG_DURATION, _ZERO_DURATION} else 1,
+        SIZES if _LOG_SIZE in given else 1,
+    )
+    return np.array(terms, dtype=_TERM_RECORD), np.array(pairs, dtype=_PAIR_RECORD), scenarios
+
+
 class Design:
     """Evaluates a list of covariates for trades that have happened, and for the one to come.
 
@@ -85,19 +103,8 @@ class Design:
 
     def __init__(self, covariates: Sequence[str], given_sign: bool = False) -> None:
         self.names = tuple(covariates)
-        parsed = [parse(covariate, given_sign) for covariate in covariates]
-        terms = list(dict.fromkeys(term for covariate in parsed for term in covariate))
-        self._terms = np.array(terms, dtype=_TERM_RECORD)
-        # A lone term is multiplied by the constant 1, which follows the terms.
-        pairs = [(*map(terms.index, covariate), len(terms))[:2] for covariate in parsed]
-        self._pairs = np.array(pairs, dtype=_PAIR_RECORD)
-        self._values = np.ones(len(terms) + 1, dtype=np.float32)
-        given = {term.column for term in terms if term.lag == 0}
-        self.scenarios = (
-            2 if _SIGN in given else 1,
-            WAITS if given & {_LOG_DURATION, _ZERO_DURATION} else 1,
-            SIZES if _LOG_SIZE in given else 1,
-        )
+        self._terms, self._pairs, self.scenarios = _plan(self.names, given_sign)
+        self._values = np.ones(len(self._terms) + 1, dtype=np.float32)
 
     def observed(self, trades: Trades, leading: int = 0) -> Singles:
         """Return (trades, leading + covariates). The leading columns are zeros for the caller to fill."""

@@ -145,6 +145,11 @@ class Metrics:
         """Forget a partition that has left."""
         del self._partitions[partition]
 
+    @property
+    def has_caught_up(self) -> bool:
+        """Whether every partition is restored, and had no ticks waiting when it last looked."""
+        return all(each.serving and each.lag == 0 for each in self._partitions.values())
+
     def count_resets(self, symbols: Mapping[str, int]) -> None:
         """Count, for each model, the symbols for which it has started afresh."""
         for model, count in symbols.items():
