@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
-import logging
+import re
 import time
 from collections import defaultdict
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import islice
-from typing import Any
-from unittest import mock
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.service_setup import DEFAULT, PARTITIONS, SYMBOLS, deployed, learned_states
-from deploy.kafka.broker import Broker
-from streamfilter import Engine, Tick
-from streamfilter.service.recovery import saving
-from tests.support.kafka import Deployment, wait_until
+from benchmarks.release import RELEASE, running, unpack_release
+from benchmarks.service_setup import DEFAULT, PARTITIONS, SYMBOLS, cpu_seconds, deployed, learned_states
+from deploy.kafka.broker import Broker, free_port
+from streamfilter import Tick
+from streamfilter.service.recovery.saving import BYTES_PER_TICK
+from tests.support.kafka import Deployment, ProcessWorker, http_get, wait_until
 
+Spawn = Callable[..., ProcessWorker]
+
+STAGES = ("serve", "catch up", "load every symbol and answer a tick of each")
+_SAVED = re.compile(r"^streamfilter_snapshot_age_seconds\S+ 0\.0$", re.MULTILINE)
 BUSY, BUSY_RATE, QUIET_RATE = 3, 200, 2  # trades a minute
 
 
@@ -48,70 +55,71 @@ def state_bytes(deployment: Deployment) -> int:
     return sum(path.stat().st_size for path in logs)
 
 
-def save_and_restore(
-    broker: Broker, ticks: list[Tick], minutes: int
-) -> tuple[float, list[tuple[float, int]]]:
-    """Return the kB a symbol-minute, and the CPU seconds and ticks computed up to three stages after a crash.
+class Cost(NamedTuple):
+    """Seconds of the clock, and of a worker's CPU time."""
 
-    A minute's ticks are sent at once, and the next minute begins when all have been saved.
-    """
-    trading = Trading(ticks)
+    clock: float
+    cpu: float
+
+
+def saving_rate(deployment: Deployment, trading: Trading, spawn: Spawn, minutes: int) -> float:
+    """Return the kB a symbol-minute. A minute's ticks are sent at once, and the next when all are saved."""
+    uncompacted, port = {"cleanup.policy": "compact", "min.compaction.lag.ms": 10**8}, free_port()
+    deployment.create_topic(deployment.topics.state, PARTITIONS, **uncompacted)
+    worker = spawn(service={"snapshot_interval": 0.3, "metrics_port": port})
 
     def answer_and_save(ticks: list[Tick]) -> None:
         deployment.send(ticks)
-        wait_until(
-            lambda: worker.check() or deployment.committed() == len(deployment.sent), "the answers", 900
-        )
-        wait_until(lambda: not worker.metric("snapshot_age_seconds"), "the saves")
+        deployment.wait_answered()
+        wait_until(lambda: len(_SAVED.findall(http_get(port, "/metrics")[1])) == PARTITIONS, "the saves")
 
-    with deployed(broker, **DEFAULT) as deployment:
-        uncompacted = {"cleanup.policy": "compact", "min.compaction.lag.ms": 10**8}
-        deployment.create_topic(deployment.topics.state, PARTITIONS, **uncompacted)
-        worker = deployment.start(
-            service={"snapshot_interval": 0.3, "load_state": str(broker.folder / "states")}
-        )
-        answer_and_save(trading.up_to(1))
-        # As in a deployment that has run for long, the journals are at every stage between two snapshots.
-        answer_and_save(
-            trading.up_to(max(1, state_bytes(deployment) // len(SYMBOLS) // saving.BYTES_PER_TICK))
-        )
-        before = state_bytes(deployment)
-        for _ in range(minutes):
-            answer_and_save(trading.during(1))
-        worker.crash()
-        kilobytes = (state_bytes(deployment) - before) / 1000 / minutes / len(SYMBOLS)
-        deployment.serve(trading.during(1), "crash", service={"snapshot_interval": 3600})
-        deployment.send(trading.during(1 / 6))  # while the partitions have no owner
-        return kilobytes, restore(deployment)
+    answer_and_save(trading.up_to(1))
+    # As in a deployment that has run for long, the journals are at every stage between two snapshots.
+    answer_and_save(trading.up_to(max(1, state_bytes(deployment) // len(SYMBOLS) // BYTES_PER_TICK)))
+    before = state_bytes(deployment)
+    for _ in range(minutes):
+        answer_and_save(trading.during(1))
+    worker.crash()
+    return (state_bytes(deployment) - before) / 1000 / minutes / len(SYMBOLS)
 
 
-def restore(deployment: Deployment) -> list[tuple[float, int]]:
-    began, stages = time.process_time(), []
-    with mock.patch.object(Engine, "process", autospec=True, side_effect=Engine.process) as process:
-        worker = deployment.start()
-        for reached in (
-            lambda: worker.metric("partition_serving") == PARTITIONS,
-            lambda: deployment.committed() == len(deployment.sent),
-            lambda: worker.metric("symbols") == len(SYMBOLS),
-        ):
-            while not reached():
-                time.sleep(0.1)
-            computed = sum(len(call.args[1]) for call in list(process.call_args_list))
-            stages.append((time.process_time() - began, computed))
-    return stages
+def restore_costs(deployment: Deployment, trading: Trading, spawn: Spawn) -> list[Cost]:
+    """Crash a worker with a minute unsaved, and return the costs of the STAGES from the next's assignment."""
+    deployment.send(trading.during(1))
+    worker = spawn(service={"snapshot_interval": 3600})
+    deployment.wait_answered()
+    worker.crash()
+    deployment.send(trading.during(1 / 6))  # while the partitions have no owner
+    worker = spawn()
+
+    def marks_until(reached: Callable[[], object]) -> Iterator[Cost]:
+        while True:
+            yield Cost(time.perf_counter(), cpu_seconds(worker))
+            if worker.check() or reached():
+                return
+            time.sleep(0.01)
+
+    def is_answered() -> bool:
+        return bool(deployment.committed() == len(deployment.sent))
+
+    *_, began = marks_until(lambda: worker.events("assigned"))
+    *_, serving = marks_until(lambda: len(worker.events("restored")) == PARTITIONS)
+    *_, caught_up = marks_until(is_answered)
+    deployment.send(trading.up_to(1))
+    *_, loaded = marks_until(is_answered)
+    return [Cost(*np.subtract(each, began)) for each in (serving, caught_up, loaded)]
 
 
 def saving_and_restoring(broker: Broker) -> None:
     print(f"Saving: {BUSY} symbols of {BUSY_RATE} trades a minute, {len(SYMBOLS) - BUSY} of {QUIET_RATE}")
-    weighted = SYMBOLS + SYMBOLS[:BUSY] * (BUSY_RATE // QUIET_RATE)
-    ticks = learned_states(broker.folder / "states", SYMBOLS, 60_000, weighted)
-    logging.getLogger("streamfilter").setLevel(logging.ERROR)
-    for name, bytes_per_tick, minutes in (
-        ("with journals", saving.BYTES_PER_TICK, 10),
-        ("snapshots alone", 10**9, 2),
-    ):
-        with mock.patch.object(saving, "BYTES_PER_TICK", bytes_per_tick):
-            size, stages = save_and_restore(broker, ticks, minutes)
-        print(f"  {name:<16} {size:4.0f} kB a symbol-minute. After a crash:")
-        for stage, (seconds, computed) in zip(("serve", "catch up", "load all"), stages, strict=True):
-            print(f"    {seconds:4.1f} s of CPU and {computed:5,} ticks computed to {stage}")
+    weighted, states = SYMBOLS + SYMBOLS[:BUSY] * (BUSY_RATE // QUIET_RATE), broker.folder / "states"
+    # The release's kernels stay in that folder. It writes only snapshots, so two minutes show its rate.
+    for name, code, minutes in (("this checkout", None, 10), (RELEASE, unpack_release(Path("build")), 2)):
+        trading = Trading(learned_states(states, SYMBOLS, 60_000, weighted, code))
+        with deployed(broker, **DEFAULT) as deployment:
+            spawn = partial(deployment.spawn, "--load-state", states, variables=running(code))
+            size = saving_rate(deployment, trading, spawn, minutes)
+            costs = restore_costs(deployment, trading, spawn)
+        print(f"  {name:<14} {size:4.0f} kB a symbol-minute. After a crash:")
+        for stage, (clock, cpu) in zip(STAGES, costs, strict=True):
+            print(f"    {clock:4.1f} s, with {cpu:4.1f} s of CPU, to {stage}")

@@ -5,18 +5,23 @@ from __future__ import annotations
 import math
 import os
 import re
+import subprocess
+import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from functools import cache
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 
+from benchmarks.release import running
 from deploy.kafka.broker import Broker
-from streamfilter import Engine, Tick
+from streamfilter import Tick
 from streamfilter.models import Context, Model, ModelSettings, Trades, Update, register_model
-from streamfilter.state.snapshot import decode_state, encode_state
+from streamfilter.state.snapshot import decode_state, encode_state, format_of
 from streamfilter.state.state_file import write_states
 from tests.support.kafka import Deployment, ProcessWorker, command, random_ticks
 
@@ -67,24 +72,32 @@ def start_peer(deployment: Deployment, how: str) -> ProcessWorker:
 
 
 @cache
-def _stages() -> list[tuple[bytes, Tick]]:
+def _stages(code: Path | None) -> list[tuple[bytes, Tick]]:
     """Return states that have learned one stream to different points, each with its last tick."""
-    history, engine, stages = random_ticks(2 * LEARNED, ["S"]), Engine(), []
-    engine.process(history[:LEARNED])
-    step = LEARNED // len(SYMBOLS)
-    for start in range(LEARNED, 2 * LEARNED, step):
-        engine.process(history[start : start + step])
-        stages.append((engine.snapshot("S"), history[start + step - 1]))
-    return stages
-
-
-def learned_states(path: Path, symbols: list[str], count: int, draws: list[str] | None = None) -> list[Tick]:
-    """Save a learned state for each symbol, and return ticks that continue them at the same pace."""
-    stages = _stages()
-    own = {symbol: stages[index % len(stages)] for index, symbol in enumerate(symbols)}
-    write_states(
-        path, (encode_state(decode_state(state) | {"symbol": each}) for each, (state, _) in own.items())
+    history, step = random_ticks(2 * LEARNED, ["S"]), LEARNED // len(SYMBOLS)
+    ends = range(LEARNED + step, 2 * LEARNED + 1, step)
+    steps = [history[start:end] for start, end in pairwise([0, *ends])]
+    learning = [sys.executable, Path(__file__).with_name("learn.py")]
+    snapshots = subprocess.check_output(
+        learning, input=msgspec.json.encode(steps), env=os.environ | running(code)
     )
+    return [(state, own[-1]) for state, own in zip(msgspec.msgpack.decode(snapshots), steps, strict=True)]
+
+
+def _renamed(state: bytes, symbol: str) -> bytes:
+    return encode_state(decode_state(state) | {"symbol": symbol}, format_of(state))
+
+
+def learned_states(
+    path: Path, symbols: list[str], count: int, draws: list[str] | None = None, code: Path | None = None
+) -> list[Tick]:
+    """Save a learned state for each symbol, and return ticks that continue them at the same pace.
+
+    The states are those of the release in the folder `code`, if one is given.
+    """
+    stages = _stages(code)
+    own = {symbol: stages[index % len(stages)] for index, symbol in enumerate(symbols)}
+    write_states(path, (_renamed(state, symbol) for symbol, (state, _) in own.items()))
     ticks = random_ticks(count, draws or symbols, seed=2)
     gaps = np.diff([int(tick.ts) for tick in ticks], append=int(ticks[-1].ts) + 1).tolist()
     times = {symbol: int(last.ts) for symbol, (_, last) in own.items()}
