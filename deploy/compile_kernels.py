@@ -2,6 +2,8 @@
 
 from streamfilter.config.loading import load_settings, presets
 from streamfilter.engine.warmup import warm_up
+from streamfilter.service.publishing import warm_up_publishing
 
 for preset in presets():
     warm_up(load_settings(preset=preset))
+warm_up_publishing()

@@ -24,6 +24,7 @@ from streamfilter.service.kafka.topics import MissingTopicError, prepare_topics
 from streamfilter.service.operations.endpoints import Endpoints, Reporter
 from streamfilter.service.operations.metrics import Metrics
 from streamfilter.service.operations.supervisor import STOP_SIGNALS, Supervisor
+from streamfilter.service.publishing import warm_up_publishing
 from streamfilter.service.recovery.warm_start import WarmStartStates
 from streamfilter.service.resources import Resources
 from streamfilter.service.worker import Worker
@@ -89,6 +90,7 @@ async def wait_for_topics(cluster: Cluster) -> None:
 
 def _compile(settings: Settings) -> None:
     warm_up(settings, lambda message: logs.info("compiling", message))
+    warm_up_publishing()
 
 
 def _work_in_child(settings: Settings, publish: Callable[[Reporter], None]) -> None:

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 from aiokafka import AIOKafkaProducer
 
 from streamfilter.service.kafka import sending
+from streamfilter.service.kafka.bulk import send_columns
 from streamfilter.service.kafka.clients import Cluster
 from streamfilter.service.kafka.follower import Follower
-from streamfilter.service.kafka.sending import Receipt, delivered, send_each, send_keyed
+from streamfilter.service.kafka.sending import Receipt, delivered, send_each
 from streamfilter.service.publishing import Estimates
 
 _FEW_ESTIMATES = 32
@@ -38,10 +39,8 @@ class Link:
         self.is_spent |= self.written >= sending.RENEW_AFTER
         async with self._in_use():
             if len(estimates) <= _FEW_ESTIMATES:
-                return await send_each(self.producer, topic, estimates)
-            return await send_keyed(
-                self.producer, topic, estimates.keys.values(), estimates, self.batch_bytes
-            )
+                return await send_each(self.producer, topic, estimates.records())
+            return await send_columns(self.producer, topic, estimates.columns(), self.batch_bytes)
 
     async def confirm(self, receipts: Iterable[Receipt]) -> None:
         """Wait until the broker has them."""

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from io import BytesIO
+from itertools import chain
+from types import NoneType
 from typing import Any
 
 import msgspec
+import numpy as np
 from aiokafka import TopicPartition
 
 from streamfilter.config.service import ServiceSettings
-from streamfilter.engine.results import Result
+from streamfilter.engine.results import EstimateRun, Result
+from streamfilter.engine.sheet import Form
 from streamfilter.messages import Estimate
 from streamfilter.service.batch import Batch, Rejection, TradeId
-from streamfilter.service.kafka.records import Fetched
+from streamfilter.service.kafka.bulk import Columns, Strings, batches_of
 from streamfilter.service.kafka.sending import Record
 from streamfilter.service.kafka.topic_safety import Topic
 
@@ -50,33 +55,50 @@ def estimate_trimmer(service: ServiceSettings) -> Callable[[bytes], bytes] | Non
 
 
 class Estimates:
-    """The messages for a batch's ticks. Each becomes a record only as it is sent, which spares the cache."""
+    """The messages for a batch's ticks: a text for each run, with a line for each of its ticks."""
 
-    def __init__(self, batch: Batch, messages: list[bytes], partition: int) -> None:
-        self._batch, self._messages, self._partition = batch, messages, ("partition", b"%d" % partition)
-        self.keys = {symbol: symbol.encode() for symbol in batch.symbols}
+    def __init__(self, batch: Batch, runs: list[EstimateRun], texts: list[bytes], partition: int) -> None:
+        self._batch, self._texts, self._partition = batch, texts, b"%d" % partition
+        self._keys, self._places = [run.symbol.encode() for run in runs], [run.places for run in runs]
 
     def __len__(self) -> int:
-        return len(self._messages)
+        return sum(map(len, self._places))
 
-    def __iter__(self) -> Iterator[Record]:
-        batch = self._batch
-        return self._records(zip(batch.names, self._messages, batch.sources, batch.ids, strict=True))
+    def records(self) -> list[Record]:
+        """Return the records in the order of their ticks. `columns` is quicker for more than a few."""
+        by_place = {
+            place: self._record(key, line, place)
+            for key, text, places in zip(self._keys, self._texts, self._places, strict=True)
+            for line, place in zip(text.split(b"\n"), places, strict=False)
+        }
+        return [by_place[place] for place in sorted(by_place)]
 
-    def at(self, places: Iterable[int]) -> Iterator[Record]:
-        """Yield the records of some ticks."""
-        batch, messages = self._batch, self._messages
-        return self._records(
-            (batch.names[at], messages[at], batch.sources[at], batch.ids[at]) for at in places
-        )
+    def last_records(self) -> Iterator[Record]:
+        """Yield that of each run's last tick."""
+        for key, text, places in zip(self._keys, self._texts, self._places, strict=True):
+            yield self._record(key, _last_line(text), places[-1])
 
-    def _records(self, rows: Iterable[tuple[str, bytes, Fetched, TradeId]]) -> Iterator[Record]:
-        keys, partition = self.keys, self._partition
-        for symbol, message, source, trade_id in rows:
-            headers = [partition, ("offset", b"%d" % source.offset)]
-            if trade_id is not None:
-                headers.append(("id", _fact(trade_id)))
-            yield keys[symbol], message, headers
+    def _record(self, key: bytes, message: bytes, place: int) -> Record:
+        headers = [("partition", self._partition), ("offset", b"%d" % self._batch.sources[place].offset)]
+        if (trade_id := self._batch.ids[place]) is not None:
+            headers.append(("id", _fact(trade_id)))
+        return key, message, headers
+
+    def columns(self) -> Columns:
+        """Return the same records as columns."""
+        places = np.fromiter(chain.from_iterable(self._places), np.int64, len(self))
+        order = places.argsort()
+        places, runs = places[order], np.arange(len(self._keys)).repeat(list(map(len, self._places)))
+        headers = {
+            "partition": Strings.of([self._partition]).take(np.zeros_like(places)),
+            "offset": _facts([source.offset for source in self._batch.sources]).take(places),
+            "id": _facts(self._batch.ids).take(places),
+        }
+        return Columns(self._keys, runs[order], Strings.of_lines(b"".join(self._texts)).take(order), headers)
+
+
+def _last_line(text: bytes) -> bytes:
+    return text[text.rfind(b"\n", 0, -1) + 1 : -1]
 
 
 class Publisher:
@@ -89,16 +111,14 @@ class Publisher:
 
     def estimates(self, result: Result, batch: Batch) -> tuple[Estimates, dict[str, bytes]]:
         """Return the estimates for a batch's ticks, and each symbol's last message in full."""
-        if result.rejects:
-            rejected = {each.position for each in result.rejects}
-            batch = batch.where(place not in rejected for place in range(len(batch.ticks)))
-        lines = result.json_lines().split(b"\n")
-        del lines[-1]
-        last = dict(zip(batch.names, range(len(lines)), strict=True))
-        estimates = Estimates(batch, list(map(self._trim, lines)) if self._trim else lines, self._partition)
+        runs = result.runs
+        texts = full = [run.text() for run in runs]
+        if trim := self._trim:
+            texts = [b"".join([trim(line) + b"\n" for line in BytesIO(text)]) for text in full]
+        estimates, symbols = Estimates(batch, runs, texts, self._partition), [run.symbol for run in runs]
         if self._service.publish_latest:
-            self._latest.update(zip(last, estimates.at(last.values()), strict=True))
-        return estimates, {symbol: lines[place] for symbol, place in last.items()}
+            self._latest.update(zip(symbols, estimates.last_records(), strict=True))
+        return estimates, dict(zip(symbols, map(_last_line, full), strict=True))
 
     def recomputed(self, result: Result, batch: Batch) -> None:
         """Take up the latest estimates that an earlier owner may have been holding back."""
@@ -137,6 +157,24 @@ def rejected_records(
         if key is None and topic.may_be_compacted:  # which would refuse it
             key = b""
         yield key, value, [(name, _fact(fact)) for name, fact in facts.items() if fact is not None]
+
+
+def warm_up_publishing() -> None:
+    """Load or compile the kernels that write JSON and record batches."""
+    form = Form((), (), 1, (), None)
+    run = EstimateRun("warm-up", [0], 0, [0], np.zeros((1, form.width)), form)
+    line = Strings.of_lines(run.text())
+    columns = Columns([b""], run.positions, line, dict.fromkeys(("partition", "offset", "id"), line))
+    next(batches_of(columns, run.positions, 0, 0, transactional=False))
+
+
+def _facts(values: Sequence[TradeId]) -> Strings:
+    kinds = set(map(type, values))
+    if kinds == {int}:
+        return Strings.of_lines(_ENCODER.encode_lines(values))
+    if kinds == {NoneType}:
+        return Strings.of([None]).take(np.zeros(len(values), np.int64))
+    return Strings.of([None if each is None else _fact(each) for each in values])
 
 
 def _fact(value: object) -> bytes:

@@ -10,6 +10,7 @@ from aiokafka import AIOKafkaProducer, OffsetAndMetadata, TopicPartition
 
 from streamfilter.service.batch import Rejection
 from streamfilter.service.kafka import sending
+from streamfilter.service.kafka.bulk import send_columns
 from streamfilter.service.kafka.clients import BATCH_BYTES
 from streamfilter.service.kafka.sending import Receipt, Record, delivered, send, send_keyed
 from streamfilter.service.publishing import Estimates, rejected_records
@@ -62,8 +63,11 @@ class Writer:
 
     async def estimates(self, estimates: Estimates) -> None:
         """Send estimates."""
-        topic, keys = self._topics.output, estimates.keys.values()
-        self._receipts += await send_keyed(self._producer, topic, keys, estimates, self.batch_bytes(topic))
+        if len(estimates):
+            topic = self._topics.output
+            self._receipts += await send_columns(
+                self._producer, topic, estimates.columns(), self.batch_bytes(topic)
+            )
 
     async def reject(self, rejections: Collection[Rejection]) -> None:
         """Send rejects."""

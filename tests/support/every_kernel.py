@@ -11,6 +11,7 @@ from numba.extending import is_jitted
 import streamfilter
 from streamfilter import Engine, load_settings, simulate
 from streamfilter.calibration import FitOptions, fit
+from streamfilter.service.publishing import warm_up_publishing
 from streamfilter.tape import series
 from tests.support import overruns
 from tests.support.every_model import MODELS, WITHOUT_SIMULATOR
@@ -109,4 +110,5 @@ if __name__ == "__main__":
     run_degenerate_prices()
     run_simulators()
     run_samplers()
+    warm_up_publishing()
     print(json.dumps({"overruns_caught": overruns.caught(), "unused_kernels": unused_kernels()}))

@@ -35,6 +35,7 @@ from streamfilter import Engine, StreamfilterError, Tick, load_settings
 from streamfilter.messages import BadTickError, decode_tick
 from streamfilter.service.launch import wait_for_topics
 from streamfilter.service.operations.metrics import Metrics
+from streamfilter.service.publishing import warm_up_publishing
 from streamfilter.service.recovery.warm_start import WarmStartStates
 from streamfilter.service.resources import Resources
 from streamfilter.service.worker import Worker
@@ -341,6 +342,7 @@ class ThreadWorker:
     """A worker on a thread of this process."""
 
     def __init__(self, settings):
+        warm_up_publishing()
         self.metrics = Metrics(settings.service, settings.models)
         self.resources = Resources(settings, self.metrics, WarmStartStates(settings.service.load_state))
         self._loop, self._error, self._expected = asyncio.new_event_loop(), None, False

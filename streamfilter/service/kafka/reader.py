@@ -75,6 +75,8 @@ class Reader:
         """Return up to `limit` records, waiting at most `seconds` for the first."""
         if not self._fetched:
             self.add(await self._ask(fetch_request([self], seconds)))
+        elif len(self._fetched) < limit and self.next_fetch < self.end:  # a short batch costs more a tick
+            self.add(await self._ask(fetch_request([self], 0)))
         return self.take(limit)
 
     def take(self, limit: int) -> list[Fetched]:

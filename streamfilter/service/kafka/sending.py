@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import time
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -41,28 +41,40 @@ async def send(
     producer: AIOKafkaProducer, topic: str, partition: int, records: Iterable[Record], most: int = BATCH_BYTES
 ) -> list[Receipt]:
     """Queue the records in batches of at most `most` bytes, waiting while the broker is behind."""
-    if partition not in await producer.partitions_for(topic):
-        await producer.client.force_metadata_update()
-    receipts, now = [], time.time_ns() // 10**6
-    accumulator, transactional = producer._message_accumulator, bool(producer._txn_manager.transactional_id)
+    return await send_batches(producer, topic, partition, _batches(records, most, *manner_of(producer)))
 
-    async def queue(batch: BatchBuilder, count: int) -> None:
-        batch._relative_offset, size = count, batch.size()
-        written = await producer.send_batch(batch, topic, partition=partition)
-        receipts.append(Receipt(topic, count, size, written))
 
+def manner_of(producer: AIOKafkaProducer) -> tuple[int, bool]:
+    """Return the codec of a producer's batches, and whether they are part of transactions."""
+    return producer._message_accumulator._compression_type, bool(producer._txn_manager.transactional_id)
+
+
+def _batches(records: Iterable[Record], most: int, codec: int, transactional: bool) -> Iterator[BatchBuilder]:
     def begin() -> tuple[BatchBuilder, Any]:
-        batch = BatchBuilder(most, accumulator._compression_type, is_transactional=transactional)
+        batch = BatchBuilder(most, codec, is_transactional=transactional)
         return batch, batch._builder.append  # the compiled one, which costs half as much
 
-    (batch, append), count = begin(), 0
+    (batch, append), now = begin(), time.time_ns() // 10**6
     for key, value, headers in records:
-        while append(count, now, key, value, headers or []) is None:
-            await queue(batch, count)
-            (batch, append), count = begin(), 0
-        count += 1
-    if count:
-        await queue(batch, count)
+        while append(batch._relative_offset, now, key, value, headers or []) is None:
+            yield batch
+            batch, append = begin()
+        batch._relative_offset += 1
+    if batch.record_count():
+        yield batch
+
+
+async def send_batches(
+    producer: AIOKafkaProducer, topic: str, partition: int, batches: Iterable[BatchBuilder]
+) -> list[Receipt]:
+    """Queue batches, waiting while the broker is behind."""
+    if partition not in await producer.partitions_for(topic):
+        await producer.client.force_metadata_update()
+    receipts = []
+    for batch in batches:
+        count, size = batch.record_count(), batch.size()
+        written = await producer.send_batch(batch, topic, partition=partition)
+        receipts.append(Receipt(topic, count, size, written))
     return receipts
 
 
