@@ -53,6 +53,7 @@ def likelihoods() -> dict[str, Likelihood]:
         "OP": model(kind="op").likelihood(BINS),
         "AOP, particle filter of 8": model(kind="aop", state_particles=8).likelihood(BINS),
         "AOP, quadrature": model(kind="aop", filter="quadrature").likelihood(BINS),
+        "AOP, three points": model(kind="aop").likelihood(BINS).without_noise().roughly(),
         "OSV": model(kind="osv").likelihood(BINS),
     }
 

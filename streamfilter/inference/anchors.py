@@ -38,6 +38,7 @@ from streamfilter.state.stateful import Part, Stateful
 
 _CLOSE_ENOUGH = 0.7  # sds from the mode at which a quadratic may be expanded
 _TOLERATED_SHIFT, _TOLERATED_MASS = 0.12, 0.5  # sds and units of log evidence, for a new expansion to correct
+_TOLERATED_BENT_SHIFT = 0.2  # sds; this forecast of a shift is right to a factor of about three
 _LOST = 4.0  # sds by which an expansion of a thinned archive may correct the mode and be believed
 FIRST_REACH, _REACHES = 3.0, (1.5, 30.0)  # sds
 
@@ -64,7 +65,8 @@ class Anchor(Stateful):
     """The prior of IBIS's window. A `given` Gaussian takes the place of the likelihood's own, and fades."""
 
     def __init__(self, likelihood: Likelihood, capacity: Capacity, given: Gaussian | None) -> None:
-        self._likelihood, self._space = likelihood.without_noise(), likelihood.space
+        self._exact, self._space = likelihood.without_noise(), likelihood.space
+        self._likelihood = self._exact.roughly()
         self._gaussian_prior = log_density_of(self._space.rough_prior) if self._space.is_gaussian else None
         self.archive = Archive(self._likelihood, capacity)
         self.gaussian = self.given = given  # None while the prior is the likelihood's own
@@ -114,9 +116,10 @@ class Anchor(Stateful):
 
     def evidence_variance(self, posterior: Gaussian) -> float:
         """Return the variance of the anchor's own error in the log evidence."""
-        stale = self.errors.cubic * self.travel(posterior) ** 3
+        stale, bends = self.errors.cubic * self.travel(posterior) ** 3, self._bends(posterior)
         return (
             stale**2
+            + float(bends @ bends) / 4  # a mass goes as the root of each curvature
             + self.errors.lost**4 / 4
             + self.errors.variance
             + float(np.mean((self.replicates + self.settled_replicates) ** 2))
@@ -125,7 +128,7 @@ class Anchor(Stateful):
     def drift(self, posterior: Gaussian) -> float:
         """Return the sds by which the anchor may have put a posterior's mode wrong."""
         stale = self.errors.shift * (self.travel(posterior) / self.errors.distance) ** 2
-        return math.hypot(stale, self.errors.drift, self.errors.lost)
+        return math.hypot(max(stale, self._bent_shift(posterior)), self.errors.drift, self.errors.lost)
 
     def absorb(self, rows: Singles, skip: int, start: Gaussian, generator: np.random.Generator) -> float:
         """Take in a window's rows, and return their log evidence."""
@@ -142,10 +145,13 @@ class Anchor(Stateful):
             return self._expand_prior(around) + self.past + window.quadratics[0]  # type: ignore[no-any-return]
 
         peak = climb(expand_about, start, _CLOSE_ENOUGH)
+        window, around = surveys[-1]
         if not was_empty:
-            self._note_cubic(*surveys[-1], len(rows) - skip)
+            self._note_cubic(window, around, len(rows) - skip)
+        if self._exact is not self._likelihood:
+            peak = self._make_exact(peak, survey(self._exact, blocks, around).quadratics - window.quadratics)
         # By chance, so that what error is left differs between seeds, where a user can see it.
-        stale = generator.random() < (self.travel(peak.gaussian) / self.reach) ** 3
+        stale = generator.random() < self._staleness(peak.gaussian) ** 3
         if stale or was_empty or self.archive.fullness > 1 or not peak.trusted:
             peak = self._expand_archive(peak, generator, calibrate=not was_empty)
         self._take(peak)
@@ -164,6 +170,28 @@ class Anchor(Stateful):
             self.errors._replace(lost=kept * self.errors.lost),
         )
         self._take(peak_of(self._expand_prior(self.gaussian) + self.past, self.gaussian))
+
+    def _bends(self, posterior: Gaussian) -> Floats:
+        """Return about the share by which each curvature has changed since the last expansion.
+
+        For a parameter that is sampled as a log or a logit, that is the step that it has taken.
+        """
+        return np.where(self._space.bounded, posterior.mean - self.centre, 0.0)
+
+    def _bent_shift(self, posterior: Gaussian) -> float:
+        """Return the sds by which those changes may have moved the mode, whatever past expansions showed."""
+        return float((self._bends(posterior) ** 2 / posterior.sds).max())
+
+    def _staleness(self, posterior: Gaussian) -> float:
+        """Return the distance from the last expansion, as a share of how far that can be trusted."""
+        by_bends = math.sqrt(self._bent_shift(posterior) / _TOLERATED_BENT_SHIFT)
+        return max(self.travel(posterior) / self.reach, by_bends)
+
+    def _make_exact(self, peak: Peak, missed: Floats) -> Peak:
+        """Add what the quick likelihood has missed in a window. So small a term stays true for many sds."""
+        self.archive.remainders[:1] += missed
+        exact = peak_of(log_density_of(peak.gaussian, peak.log_mass) + missed[0], peak.gaussian)
+        return peak._replace(gaussian=exact.gaussian, log_mass=exact.log_mass)
 
     def _note_cubic(self, window: Survey, around: Gaussian, rows: int) -> None:
         """A window's quadratic misses at the archive's centre, row for row, as the archive's misses here."""

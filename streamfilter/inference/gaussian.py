@@ -158,8 +158,9 @@ def fit_moments(points: Floats, weights: Floats, previous: Gaussian) -> Gaussian
 
 
 @cache
-def _pairs(dimension: int) -> tuple[Integers, ...]:
-    return np.triu_indices(dimension)
+def pairs_of(dimension: int, apart: int = 0) -> tuple[Integers, ...]:
+    """Return the first and the second axis of each pair, the second being at least so many further on."""
+    return np.triu_indices(dimension, apart)
 
 
 def fit_quadratic(
@@ -170,7 +171,7 @@ def fit_quadratic(
     It may lie beyond the points, but only so far: repeated, this is Newton's method in a trust region.
     """
     dimension = points.shape[1]
-    rows, columns = _pairs(dimension)
+    rows, columns = pairs_of(dimension)
     terms = 1 + dimension + len(rows)
     if len(points) < 1.5 * terms:
         return None

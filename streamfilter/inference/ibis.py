@@ -37,6 +37,7 @@ from streamfilter.state.stateful import Part, Stateful
 YOUTH = 1000  # observations during which the posterior is far from Gaussian, and moves get more steps
 # Effective shares of the proposals as an importance sample. Above the second, it estimates the evidence.
 _HOPELESS_SAMPLE, _USABLE_SAMPLE, _GOOD_SAMPLE = 0.05, 0.15, 0.4
+_FAR_RICHER = 1.5  # times the cloud's worth, at which that sample takes its place
 _PACE = 32  # stored rows that deferred proposals read for each new one
 _IMMEDIATE_ROWS = 64  # a history this short is read at once
 _NEWTON_ROWS = 256  # before these, a posterior is seldom like its peak
@@ -115,7 +116,6 @@ class Ibis(Stateful):
         self.record["cursor"] = 0  # an interrupt may have left it within the last feed
         return feed, Stage(partial(self._calls, feed), partial(self._attend, feed))
 
-    @single_threaded
     def moments(self) -> tuple[Floats, Floats]:
         """Return the posterior means and sds of the parameters, in their own units."""
         return self.cloud.moments(self.fit if self.updated else None)
@@ -319,6 +319,10 @@ class Ibis(Stateful):
         if not np.isfinite(log_ratios.max()):
             return 0.0
         share = effective_size(np.exp(log_ratios - log_ratios.max())) / len(points)
+        if self._nearly_gaussian and share * len(points) > _FAR_RICHER * self.cloud.distinct:
+            # A particle far out in a heavy tail refuses every proposal, and its copies can fill the cloud.
+            self.cloud.draw_from(self.proposals, log_targets, log_ratios, self.generator)
+            self.move.unmoved = min(self.move.unmoved, 1 - self.cloud.distinct / len(points))
         # Acceptance proves nothing here: a cloud that has collapsed accepts a narrow proposal gladly.
         if share < _GOOD_SAMPLE and not self._nearly_gaussian:
             stride = 1.0 if share < _USABLE_SAMPLE else 0.0

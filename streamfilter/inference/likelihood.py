@@ -125,6 +125,10 @@ class Likelihood(ABC):
         """Return the same likelihood, computed without random numbers."""
         return self
 
+    def roughly(self) -> Likelihood:
+        """Return a quicker likelihood without noise, whose log differs from this by little, and smoothly."""
+        return self
+
     def new_latent(self, particles: int) -> Singles:
         """Return room for the latent states."""
         return np.zeros((self.latent_rows, particles), dtype=np.float32)

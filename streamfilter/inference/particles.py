@@ -9,7 +9,7 @@ import numpy as np
 from streamfilter.inference.deferred_move import DeferredProposals
 from streamfilter.inference.gaussian import Gaussian
 from streamfilter.inference.likelihood import SUMS, Likelihood
-from streamfilter.inference.moments import find_mean_shift, weighted_moments
+from streamfilter.inference.moments import find_mean_shift, find_moments
 from streamfilter.numerics.compile import Flags, Floats, Integers, Singles
 from streamfilter.numerics.resampling import effective_size, resample
 from streamfilter.state.layout import REAL, Array, Layout, Record, Scalar, State
@@ -77,11 +77,11 @@ class Particles(Stateful):
         """Return the means and sds of the parameters, in their own units. A `fit` sharpens the means."""
         points = self.points
         if fit and self.ess * len(points) <= _ENOUGH_FOR_A_MEAN:
-            standard, shift = fit.to_standard(points), np.zeros(points.shape[1])
-            find_mean_shift(standard, self.log_targets(), self.weights, self._originals, shift)
-            points = points + shift @ fit.axes
+            shift, summary = np.zeros(points.shape[1]), (fit.mean, fit.root)
+            find_mean_shift(points, self.log_bases, self.weights, self._originals, summary, shift)
+            points = points + shift
         moments = np.zeros((2, points.shape[1]))
-        weighted_moments(self._likelihood.space.natural(points), self.weights, moments)
+        find_moments(self._likelihood.space.natural(points), self.weights, moments)
         return moments[0], moments[1]
 
     def log_weights(self) -> Floats:
@@ -109,6 +109,18 @@ class Particles(Stateful):
             np.where(chosen, log_targets, self.log_targets()),
             self.weights,
         )
+
+    def draw_from(
+        self,
+        proposals: DeferredProposals,
+        log_targets: Floats,
+        log_ratios: Floats,
+        generator: np.random.Generator,
+    ) -> None:
+        """Replace every particle by resampling the proposals, as an importance sample."""
+        chosen = resample(np.exp(log_ratios - log_ratios.max()), generator)
+        table, latent = proposals.table.take(chosen, axis=1), proposals.latent.take(chosen, axis=1)
+        self._install(proposals.points[chosen], table, latent, log_targets[chosen], None)
 
     def pool_evidence(self, log_ratios: Floats) -> float:
         """Combine the evidence with that of an importance sample, and return by how much its log changed.

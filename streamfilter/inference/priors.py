@@ -195,6 +195,7 @@ class Space:
         self._ceiling = uniform[1] if uniform else None
         self._marginals = [self._marginal_of(each) for each in parameters]
         self._bounded = [index for index, each in enumerate(self._marginals) if each.lower > -math.inf]
+        self.bounded = np.isin(range(len(parameters)), self._bounded)  # and so sampled as a log or a logit
         self._ranges = list(_neighbours_in_one_range(self._marginals))
         self._tabled = [index for index, each in enumerate(self._marginals) if each.table]
         self._gaussian = np.array([each.table is None for each in self._marginals])

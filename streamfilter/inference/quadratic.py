@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamfilter.inference.gaussian import Gaussian
-from streamfilter.numerics.compile import Floats, Integers
+from streamfilter.inference.gaussian import Gaussian, pairs_of
+from streamfilter.numerics.compile import Floats
 
 _STEP = 0.4  # of a finite difference, in sds: far above the noise of float32, and well within the peak
 _CLIFF = 1e3  # what a step out of a prior's range costs
@@ -73,14 +73,9 @@ def log_density_of(gaussian: Gaussian, log_mass: float = 0.0) -> Floats:
 
 
 @cache
-def _pairs(size: int) -> tuple[Integers, ...]:
-    return np.triu_indices(size, 1)
-
-
-@cache
 def stencil(size: int) -> Floats:
     """Return the fewest standard points that fix a quadratic: zero, a step each way, then pairs of steps."""
-    steps, (first, second) = _STEP * np.eye(size), _pairs(size)
+    steps, (first, second) = _STEP * np.eye(size), pairs_of(size, apart=1)
     return np.vstack([np.zeros(size), steps, -steps, steps[first] + steps[second]])
 
 
@@ -89,7 +84,7 @@ def through_stencil(heights: Floats, around: Gaussian) -> Floats:
     size, centre = len(around.mean), heights[..., :1]
     rises = heights[..., 1:] - centre
     forwards, backwards, pairs = rises[..., :size], rises[..., size : 2 * size], rises[..., 2 * size :]
-    first, second = _pairs(size)
+    first, second = pairs_of(size, apart=1)
     hessians = np.zeros((*heights.shape[:-1], size, size))
     hessians[..., first, second] = hessians[..., second, first] = (
         pairs - forwards[..., first] - forwards[..., second]

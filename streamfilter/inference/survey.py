@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -64,13 +65,11 @@ def probe_count(likelihood: Likelihood) -> int:
 def _by_scoring(likelihood: Likelihood, blocks: Blocks, point: Floats, heights: Floats) -> Floats:
     space = likelihood.space
     residuals, slopes = likelihood.scores(space.natural(point[None])[0], blocks.rows, blocks.skip)
-    by_row = np.repeat(blocks.weights, np.diff([0, *blocks.ends]), axis=1)
-    informations = np.zeros((len(by_row), len(point), len(point)))
-    for information, weights in zip(informations, by_row, strict=True):
-        if weights.any():  # a replicate has none until the archive is thinned
-            information[:] = (slopes.T * weights) @ slopes
-    in_own_units = assemble(
-        heights, (by_row * np.where(np.isfinite(residuals), residuals, 0.0)) @ slopes, -informations
-    )
+    residuals = np.where(np.isfinite(residuals), residuals, 0.0)
+    spans = [slice(*each) for each in pairwise([0, *blocks.ends])]
+    gradients = np.array([residuals[span] @ slopes[span] for span in spans])
+    informations = np.array([(slopes[span].T @ slopes[span]).ravel() for span in spans])
+    hessians = -(blocks.weights @ informations).reshape(-1, len(point), len(point))
+    in_own_units = assemble(heights, blocks.weights @ gradients, hessians)
     stretch = np.exp(space.log_slopes(point[None])[0])
     return substitute(in_own_units, -point * stretch, np.diag(stretch))

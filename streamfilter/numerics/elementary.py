@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from streamfilter.numerics.compile import inline
+from streamfilter.numerics.compile import Floats, inline, subroutine
 from streamfilter.numerics.intrinsics import bits_of, from_bits, polynomial
 
 # Scalars inside kernels, where NumPy's scalar types are casts.
@@ -38,6 +38,16 @@ _QUANTILE = (
     *(54.3870796, -12.3714747, 4.07064544, 0.0259233975),
 )
 _ROOT_HALF_BITS = 0x3F3504F3
+_FURTHEST = f32(11.0)  # sds, at which the normal's tail levels off, so that no later product is subnormal
+
+
+@subroutine
+def dot(left: Floats, right: Floats) -> float:
+    """The sum of products, over the length of `left`."""
+    total = 0.0
+    for index in range(len(left)):
+        total += left[index] * right[index]
+    return total
 
 
 @inline
@@ -94,11 +104,17 @@ def logistic(x: Single) -> Single:
 
 
 @inline
+def bell(x: Single) -> Single:
+    """exp(−x² / 2)."""
+    distance = at_most(abs(x), _FURTHEST)
+    return exp2(f32(-0.7213475204444817) * distance * distance)
+
+
+@inline
 def normal_tail(x: Single) -> Single:
     """Φ(−|x|), with a small relative error however far out."""
-    distance = at_most(abs(x), f32(11.0))
-    t = ONE / (ONE + f32(0.3) * distance)
-    return exp(-HALF * distance * distance) * t * polynomial(t, _TAIL)
+    t = ONE / (ONE + f32(0.3) * at_most(abs(x), _FURTHEST))
+    return bell(x) * (t * polynomial(t, _TAIL))
 
 
 @inline

@@ -7,12 +7,16 @@ import numpy as np
 import pytest
 from scipy import special
 
+from streamfilter.inference.anchors import Anchor
+from streamfilter.inference.archive import Capacity
 from streamfilter.inference.gaussian import Gaussian
 from streamfilter.inference.ibis import Ibis
 from streamfilter.inference.priors import Parameter, Prior, Space
 from streamfilter.inference.quadratic import climb, expand, log_density_of
 from streamfilter.inference.tuning import Tuning
 from streamfilter.models.factors.logit import LogitLikelihood
+from tests.support.pinned import model_settings, rows_of
+from tests.support.static_runs import CARRIED
 
 LEVELS = np.array([-1.0, 0.0, 0.5, 2.0])
 COUNT = 24_000
@@ -105,3 +109,21 @@ def test_newtons_method_gives_laplaces_approximation_of_a_gamma_function():
     assert peak.gaussian.mean == pytest.approx(np.log(shapes), abs=0.002)
     assert peak.gaussian.sds == pytest.approx(shapes**-0.5, rel=0.01)
     assert peak.log_mass == pytest.approx(special.gammaln(shapes).sum(), abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cutpoint_that_has_stepped_far_is_expanded_again_whatever_the_reach(seed):
+    """A rare category that becomes common changes the curvature, which no earlier expansion foretold."""
+    generator, cuts = np.random.default_rng(seed), np.repeat([3.0, 2.2], [3000, 1000])
+    latent = generator.normal(size=len(cuts))
+    rows = rows_of(1, (latent > 0).astype(int) + (latent > cuts), np.zeros(len(cuts)))
+    likelihood = model_settings(kind="op", covariates=[CARRIED[0]]).likelihood((1, 2))
+    anchor, start = Anchor(likelihood, Capacity(math.inf, math.inf), None), likelihood.space.rough_prior
+    anchor.absorb(rows[:3000], 0, start, generator)
+    anchor.reach, before = math.inf, anchor.centre
+    moved = anchor.laplace(rows[3000:], 0, anchor.gaussian, 0.01).gaussian
+    drift = anchor.drift(moved)
+    anchor.absorb(rows[3000:], 0, moved, generator)
+    assert anchor.centre is not before
+    shift = np.abs((moved.mean - anchor.gaussian.mean) / anchor.gaussian.sds).max()
+    assert 1 / 3 < drift / shift < 3

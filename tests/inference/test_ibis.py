@@ -134,3 +134,21 @@ def test_tsays_example(sample_data, seed):
         "direction.sign[1]": (-2.3138, 0.0361),
     }.items():
         assert found["parameters"][name]["mean"] == pytest.approx(mean, abs=0.3 * sd)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cloud_of_copies_that_refuse_every_proposal_is_replaced(seed):
+    """So does a particle in a tail where the posterior is far heavier than the proposal."""
+    x, y = draw(800)
+    means, sds, _ = quadrature(x, y, 0.8)
+    ibis = sampler(seed, particles=128)
+    feed(ibis, x[:700], y[:700])
+    stuck = np.tile(means + 2 * sds, (128, 1))
+    ibis.cloud.start(stuck, ibis.likelihood.new_latent(128), np.zeros(128))
+    ibis.move.abandon()
+    ibis.proposals.clear()
+    ibis.move.retry_at = 0
+    feed(ibis, x[700:], y[700:])
+    found_means, found_sds = ibis.moments()
+    assert (np.abs(found_means - means) < 0.5 * sds).all()
+    np.testing.assert_allclose(found_sds, sds, rtol=0.3)

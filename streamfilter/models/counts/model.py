@@ -35,6 +35,7 @@ from streamfilter.models.counts.contexts import (
     write_inputs,
 )
 from streamfilter.numerics.compile import Flags, Floats, Integers, Singles, kernel, subroutine
+from streamfilter.numerics.elementary import dot
 from streamfilter.numerics.program import stage
 from streamfilter.state.layout import Buffer, Layout, Record
 from streamfilter.tape.covariates import Design
@@ -161,14 +162,6 @@ def _logistic(logit: float) -> float:
 
 
 @subroutine
-def _dot(left: Floats, right: Floats) -> float:
-    total = 0.0
-    for index in range(len(left)):
-        total += left[index] * right[index]
-    return total
-
-
-@subroutine
 def _learn_regression(
     regressions: Regressions, question: int, inputs: Floats, chance: float, answer: bool, drift: float
 ) -> None:
@@ -176,9 +169,9 @@ def _learn_regression(
     coefficients, covariance = regressions.coefficients[question], regressions.covariance[question]
     gain = regressions.gain
     for index in range(len(inputs)):
-        gain[index] = _dot(covariance[index], inputs)
+        gain[index] = dot(covariance[index], inputs)
     information = max(chance * (1 - chance), 1e-3)
-    damping = 1 / (1 + information * _dot(gain, inputs))
+    damping = 1 / (1 + information * dot(gain, inputs))
     for index in range(len(inputs)):
         coefficients[index] += gain[index] * (answer - chance) * damping
         covariances, shrink = covariance[index], information * damping * gain[index]
@@ -247,11 +240,11 @@ def _ask(
     branch = _branch(question, turns_back)
     inputs, steps, logits = asked.first_inputs[branch], asked.second_inputs[branch], asked.logits[branch]
     write_inputs(row, recent, -1 if turns_back else 1, edge, inputs)
-    logits[_FIRST] = min(max(_dot(learnt.first.coefficients[question], inputs), -_MAX_LOGIT), _MAX_LOGIT)
+    logits[_FIRST] = min(max(dot(learnt.first.coefficients[question], inputs), -_MAX_LOGIT), _MAX_LOGIT)
     # These two are scaled down so that one prior variance suits all the inputs.
     steps[_INTERCEPT], steps[_FIRST_LOGIT] = 0.5, 0.3 * logits[_FIRST]
     # The second regression corrects the first logit plus the mean of the tables' steps.
-    logit = logits[_FIRST] + _dot(learnt.second.coefficients[question], steps)
+    logit = logits[_FIRST] + dot(learnt.second.coefficients[question], steps)
     for table in range(_TABLE_COUNT):
         logit += steps[_FIRST_STEP + table] / _TABLE_COUNT
     logits[_SECOND] = min(max(logit, -_MAX_LOGIT), _MAX_LOGIT)

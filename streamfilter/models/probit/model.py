@@ -62,7 +62,7 @@ class ProbitSettings(IbisSettings, frozen=True, kw_only=True):
     ] = "apf"
     state_particles: Annotated[
         int, Meta(ge=2, le=4096, description="Of the particle filter, for each parameter particle")
-    ] = 16
+    ] = 8
     prior_sd: Annotated[PriorSd, Meta(description="Of the intercept and each coefficient")] = NAMED_PRIOR_SD
     priors: Priors = {}  # noqa: RUF012 (msgspec copies it)
     direction: FactorSettings = FactorSettings()

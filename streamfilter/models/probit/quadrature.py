@@ -25,6 +25,7 @@ from streamfilter.models.probit.static import (
     observed_interval,
     predict,
 )
+from streamfilter.models.probit.three_points import ThreePointLikelihood
 from streamfilter.numerics.compile import Singles, inline, kernel, subroutine
 from streamfilter.numerics.elementary import (
     HALF,
@@ -166,3 +167,6 @@ class QuadratureLikelihood(ProbitLikelihood):
     work_rows = _WORK_ROWS
     sweep_kernel = staticmethod(_sweep)
     follow_kernel = staticmethod(_follow)
+
+    def roughly(self) -> ThreePointLikelihood:
+        return ThreePointLikelihood(self.space, self.covariates)

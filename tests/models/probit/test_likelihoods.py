@@ -1,13 +1,18 @@
 import math
+from functools import partial
 
 import numpy as np
 import pytest
 from scipy import special, stats
 
 from streamfilter import load_settings
+from streamfilter.inference.anchors import Anchor
+from streamfilter.inference.archive import Capacity
+from streamfilter.inference.gaussian import Gaussian
+from streamfilter.inference.quadratic import climb, expand
 from tests.support.experiments.probit_filters import X, compare
 from tests.support.oracles import probit as oracles
-from tests.support.pinned import ROUNDING, estimates_of, pin
+from tests.support.pinned import ROUNDING, estimates_of, model_settings, pin, rows_of
 from tests.support.static_runs import ticks_of
 
 # The mean of the regression, its sd, φ and the cutpoints.
@@ -40,6 +45,39 @@ def test_the_quadrature_filter_does_not_stray_from_a_fine_grid(case):
     assert compare(case, 2000, kind="aop", filter="quadrature")[0] == pytest.approx(0, abs=2000 * ROUNDING)
 
 
+@pytest.mark.parametrize("name", ["table 2", "section 3.2"])
+def test_three_points_miss_a_fine_grid_only_by_the_fifth_power_of_a_small_phi(name):
+    """The first moment that they lack enters each trade's chance with φ⁵ / 5!, and with either sign."""
+    missed = abs(CASES[name][2]) ** 5 / math.factorial(5) * math.sqrt(2000)
+    error = compare(CASES[name], 2000, roughly=True, kind="aop")[0]
+    assert error == pytest.approx(0, abs=4 * missed + 2000 * ROUNDING)
+
+
+def test_an_anchor_makes_up_for_what_three_points_miss_at_a_large_phi():
+    generator = np.random.default_rng(1)
+    x = generator.normal(size=12_000)
+    rows = rows_of(1, oracles.draw(0.3 * x - 0.3, 0.92, (0, 1.5, 3.0), generator), x)
+    exact = model_settings(covariates=[X], kind="aop", filter="quadrature").likelihood((1, 2, 3))
+    start = Gaussian(np.array([-0.3, 0.3, 0.92, 0.4, 0.4]), 50 * np.eye(5))
+
+    def anchored(likelihood):
+        anchor = Anchor(likelihood, Capacity(math.inf, math.inf), None)
+        for first in range(0, len(rows), 3000):
+            skip = min(first, exact.burn_in)
+            anchor.reach = 1e-3  # so that the archive is read again
+            anchor.absorb(rows[first - skip : first + 3000], skip, anchor.gaussian or start, generator)
+        return anchor.gaussian
+
+    def log_posterior(points):
+        return exact.space.log_prior(points) + exact.log_likelihood(exact.space.natural(points), rows)
+
+    direct = climb(partial(expand, log_posterior), start, tolerance=0.01).gaussian
+    corrected, rough = (
+        direct.distances(anchored(each).mean[None])[0] ** 0.5 for each in (exact, exact.roughly())
+    )
+    assert corrected < 0.05 < rough / 3
+
+
 @pytest.mark.parametrize("state_particles", [3, 16])
 @pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 def test_the_particle_filter_is_not_biased(case, state_particles):
@@ -52,7 +90,11 @@ def test_the_particle_filter_is_not_biased(case, state_particles):
 @pytest.mark.parametrize("name", ["table 2", "section 3.2"])
 def test_the_particle_filter_is_not_too_noisy_for_metropolis(name):
     """A Metropolis step on an estimated likelihood sticks when the sd of its log passes one."""
-    few, many = (compare(CASES[name], 2000, 128, kind="aop", state_particles=each).std() for each in (16, 64))
+    default, few, many = (
+        compare(CASES[name], 2000, 128, kind="aop", **table).std()
+        for table in ({}, {"state_particles": 16}, {"state_particles": 64})
+    )
+    assert default < 1
     assert few < 0.5
     assert many < few / 2  # which is all that independent draws would gain
 
