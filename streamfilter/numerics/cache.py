@@ -16,7 +16,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 from numba.core import compiler, config, serialize
@@ -30,29 +30,37 @@ from streamfilter.files import replacing
 _CHECKSUM_BYTES = 4
 _PACKAGE = Path(__file__).parent.parent
 # Only at the top level: a name that a function imports for itself cannot be a kernel's global.
-_IMPORT = re.compile(r"^(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
+_IMPORT = re.compile(r"\n(?:from ([\w.]+) )?import (\([^)]*\)|.*)")
 
 
-def _file_of(module: str, roots: tuple[Path, ...]) -> Path | None:
-    for root in roots:
-        stem = root.joinpath(*module.split("."))
-        for path in (stem.with_suffix(".py"), stem / "__init__.py"):
-            if path.is_file():
-                return path
-    return None
+class _Tree(NamedTuple):
+    """The sources that a kernel may draw on: ours, those of its own package, and lone modules beside that."""
+
+    root: Path
+    package: str
 
 
 @cache
-def _read(path: Path, roots: tuple[Path, ...]) -> tuple[bytes, frozenset[Path]]:
-    """Return the hash of a source, and the sources beneath the roots that it imports."""
+def _file_of(module: str, tree: _Tree) -> Path | None:
+    package, *inner = module.split(".")
+    stem = (_PACKAGE if package == _PACKAGE.name else tree.root / package).joinpath(*inner)
+    # An installed package shares its root with NumPy and the rest, which are not ours to read.
+    if package in (_PACKAGE.name, tree.package):
+        return next(filter(Path.is_file, (stem.with_suffix(".py"), stem / "__init__.py")), None)
+    return next(filter(Path.is_file, () if inner else (stem.with_suffix(".py"),)), None)
+
+
+@cache
+def _read(path: Path, tree: _Tree) -> tuple[bytes, frozenset[Path]]:
+    """Return the hash of a source, and the sources in the tree that it imports."""
     source = path.read_bytes()
 
     def imported() -> Iterator[Path | None]:
-        for module, names in _IMPORT.findall(source.decode()):
+        for module, names in _IMPORT.findall("\n" + source.decode()):
             if not module:
-                yield from (_file_of(name, roots) for name in re.findall(r"\w[\w.]*", names))
-            elif (file := _file_of(module, roots)) and file.name == "__init__.py":
-                yield from (_file_of(f"{module}.{name}", roots) or file for name in re.findall(r"\w+", names))
+                yield from (_file_of(name, tree) for name in re.findall(r"\w[\w.]*", names))
+            elif (file := _file_of(module, tree)) and file.name == "__init__.py":
+                yield from (_file_of(f"{module}.{name}", tree) or file for name in re.findall(r"\w+", names))
             else:
                 yield file
 
@@ -62,20 +70,13 @@ def _read(path: Path, roots: tuple[Path, ...]) -> tuple[bytes, frozenset[Path]]:
 @cache
 def sources_digest(path: Path, module: str) -> str:
     """Return a hash of a module's source and of all that it imports from its own tree, however indirectly."""
-    own_root = path.parents[module.count(".") + (path.name == "__init__.py")]
-    roots = tuple(dict.fromkeys([own_root, _PACKAGE.parent]))
+    tree = _Tree(path.parents[module.count(".") + (path.name == "__init__.py")], module.partition(".")[0])
     hashes: dict[Path, bytes] = {}
     waiting = {path}
     while waiting:
         file = waiting.pop()
-        hashes[file], imported = _read(file, roots)
-        # An installed package shares its root with NumPy and the rest, which are not ours to read.
-        trees = (_PACKAGE, own_root / module.partition(".")[0])
-        waiting |= {
-            each
-            for each in imported - hashes.keys()
-            if each.parent == own_root or any(map(each.is_relative_to, trees))
-        }
+        hashes[file], imported = _read(file, tree)
+        waiting |= imported.difference(hashes)
     return hashlib.sha256(b"".join(sorted(hashes.values()))).hexdigest()[:16]
 
 
@@ -108,6 +109,7 @@ class KernelCache:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         source = Path(function.__code__.co_filename).absolute()
+        self._module = function.__module__
         self._name = f"{function.__module__}.{function.__qualname__}".replace("<", "").replace(">", "")
         # Now, since the source may have been replaced by the time that the kernel is first called.
         self._digest = sources_digest(source, function.__module__)
@@ -138,14 +140,17 @@ class KernelCache:
 
     @contextmanager
     def turn_to_compile(self, signature: Any, *, wait: bool) -> Iterator[bool]:
-        """Keep other processes from compiling this. Give False if one is at it, and we are not to `wait`."""
+        """Keep other processes from compiling this. Give False if one is at it, and we are not to `wait`.
+
+        The turn is for a whole module, whose kernels have subroutines in common.
+        """
         with ExitStack() as held:
             ours = True
             if not self.has(signature) and (folder := self.writable_folder):
                 from filelock import FileLock, Timeout
 
                 try:
-                    held.enter_context(FileLock(folder / f"{self._name}.lock").acquire(blocking=wait))
+                    held.enter_context(FileLock(folder / f"{self._module}.lock").acquire(blocking=wait))
                 except Timeout:
                     ours = False
                 except (OSError, NotImplementedError):

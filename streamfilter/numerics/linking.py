@@ -8,8 +8,10 @@ a kernel's machine code, and with it the last digits of its sums, cannot depend 
 from __future__ import annotations
 
 import gc
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cached_property, partial
 from typing import Any
 
 from llvmlite import binding, ir
@@ -17,26 +19,38 @@ from numba.core import codegen, compiler, config, types
 from numba.core.registry import CPUDispatcher
 from numba.core.types.misc import NoneType, unliteral
 
+from streamfilter.interpreter import not_collecting, with_deep_stack
 from streamfilter.numerics.cache import KernelCache
+from streamfilter.numerics.shortcuts import with_shortcuts
 
 _WORD, _PACKED = ir.IntType(64), "packed."
 # Takes the arguments and the place for the answer, and returns Numba's status.
 PACKED_ENTRY = ir.FunctionType(ir.IntType(32), [_WORD.as_pointer()] * 2)
+# They serve closures, `with`, expressions of whole arrays, and diagnostics.
+_NEEDLESS_PASSES = {
+    "inline_closure_likes",
+    "with_lifting",
+    "nopython_rewrites",
+    "annotate_types",
+    "dump_parfor_diagnostics",
+}
+_at_first_miss: ContextVar[Callable[[], None] | None] = ContextVar("at_first_miss", default=None)
 
 
 class _Translation(codegen.JITCodeLibrary):  # type: ignore[misc]
     """Code that is never run where it stands."""
 
     def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
-
-    def _optimize_final_module(self) -> None:
         """Tidy it, since each caller would otherwise have to."""
+        module.data_layout = self._codegen._data_layout
         passes = binding.create_new_module_pass_manager()
         passes.add_sroa_pass()
         passes.add_instruction_combine_pass()
         passes.add_simplify_cfg_pass()
-        passes.run(self._final_module, self._codegen._pass_builder())
+        passes.run(module, self._codegen._pass_builder())
+
+    def _optimize_final_module(self) -> None:
+        """What it has linked in is tidy already."""
 
     def _finalize_final_module(self) -> None:
         self._finalized = True
@@ -45,7 +59,8 @@ class _Translation(codegen.JITCodeLibrary):  # type: ignore[misc]
 class _MachineCode(codegen.JITCodeLibrary):  # type: ignore[misc]
     """A kernel, with its own copy of all that it calls."""
 
-    _optimize_functions = _Translation._optimize_functions
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
 
     def add_ir_module(self, module: Any) -> None:
         if module.name == "wrapper":  # for Python; it begins by declaring the kernel
@@ -56,6 +71,10 @@ class _MachineCode(codegen.JITCodeLibrary):  # type: ignore[misc]
         for function in self._final_module.functions:
             if function.linkage == binding.Linkage.linkonce_odr and not function.name.startswith("NRT_"):
                 function.linkage = binding.Linkage.internal
+        # Each subroutine brings a variable for its Python module, which loading would import. Few are used.
+        for variable in self._final_module.global_variables:
+            if variable.linkage == binding.Linkage.common:
+                variable.linkage = binding.Linkage.linkonce_odr
         options = binding.create_pipeline_tuning_options(speed_level=int(config.OPT))
         options.loop_vectorization, options.slp_vectorization = bool(config.LOOP_VECTORIZE), False
         options.loop_interleaving = options.loop_unrolling = True
@@ -93,7 +112,20 @@ def _add_packed_entry(kernel: Any) -> None:
     builder.ret(builder.call(kernel, outputs + arguments, attrs=("noinline",)))
 
 
-class _Translator(compiler.Compiler):  # type: ignore[misc]
+class _Pipeline(compiler.Compiler):  # type: ignore[misc]
+    """Numba's passes, with the shortcuts and without those that do nothing for a kernel."""
+
+    def define_pipelines(self) -> Any:
+        state = self.state
+        state.typingctx, state.targetctx = with_shortcuts(state.typingctx, state.targetctx)
+        # The last marks where each variable's life ends, which matters only if references are counted.
+        needless = _NEEDLESS_PASSES if state.flags.nrt else {*_NEEDLESS_PASSES, "ir_legalization"}
+        [pipeline] = super().define_pipelines()
+        pipeline.passes[:] = [each for each in pipeline.passes if each[0].name() not in needless]
+        return [pipeline]
+
+
+class _Translator(_Pipeline):
     def compile_extra(self, function: Callable[..., Any]) -> Any:
         context = self.state.targetctx
         self.state.library = _Translation(context.codegen(), function.__qualname__)
@@ -101,20 +133,18 @@ class _Translator(compiler.Compiler):  # type: ignore[misc]
         # Numba finds a function's code by its entry point, which need only be a key.
         result = super().compile_extra(function)._replace(entry_point=object())
         context.insert_user_function(result.entry_point, result.fndesc, [result.library])
+        gc.collect(0)  # while this function's garbage is still in the processor's cache
         return result
 
 
-class _Compiler(compiler.Compiler):  # type: ignore[misc]
+class _Compiler(_Pipeline):
     def compile_extra(self, function: Callable[..., Any]) -> Any:
         self.state.library = _MachineCode(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
-        collects = gc.isenabled()
-        gc.disable()  # it would take a tenth of the time
-        try:
-            return super().compile_extra(function)
-        finally:
-            if collects:
-                gc.enable()
+        with not_collecting():  # at times of its own choosing, that would take a tenth of the time
+            result = with_deep_stack(partial(super().compile_extra, function))
+            gc.collect(1)
+        return result
 
 
 class Subroutine(CPUDispatcher):  # type: ignore[misc]
@@ -132,6 +162,16 @@ class Subroutine(CPUDispatcher):  # type: ignore[misc]
         return super().get_call_template([unliteral(each) for each in arguments], keywords)
 
 
+@contextmanager
+def at_first_miss(action: Callable[[], None]) -> Iterator[None]:
+    """Act when this thread first needs a kernel that is not on disk, if it does within the block."""
+    token = _at_first_miss.set(action)
+    try:
+        yield
+    finally:
+        _at_first_miss.reset(token)
+
+
 class Kernel(CPUDispatcher):  # type: ignore[misc]
     """A function that Python can call. To compiled code it is a `Subroutine`."""
 
@@ -147,6 +187,9 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
 
     def compile(self, signature: Any, *, wait: bool = True) -> Any:
         """Load or compile the kernel. Unless it is to `wait`, leave it to any process that is doing so."""
+        if (action := _at_first_miss.get()) and not self.on_disk.has(signature):
+            _at_first_miss.set(None)
+            action()
         with self.on_disk.turn_to_compile(signature, wait=wait) as ours:
             return super().compile(signature) if ours else None
 

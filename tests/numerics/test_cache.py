@@ -81,3 +81,18 @@ def test_a_read_only_installation_uses_what_it_has_and_keeps_the_rest_with_the_u
     (package / "inner.py").write_text("SIDE = 3")
     assert [answer_and_loads(start(package, before=read_only)) for _ in range(2)] == [[6, 0], [6, 1]]
     assert set((package / "__pycache__").iterdir()) == kept
+
+
+def test_only_a_missing_kernel_sets_off_the_action_which_may_itself_compile_it(package):
+    before = """
+import sys
+from streamfilter.numerics.linking import at_first_miss
+
+def act():
+    print(-1)
+    sys.modules["shapes.outer"].answer.compile(())
+
+with at_first_miss(act):
+    import shapes.outer
+"""
+    assert [answer_and_loads(start(package, before=before)) for _ in range(2)] == [[-1, 2, 0], [2, 1]]
