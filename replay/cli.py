@@ -6,7 +6,8 @@ import gc
 import os
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from importlib.metadata import version
 from itertools import takewhile
 from typing import NoReturn
@@ -17,6 +18,7 @@ from replay.command import replay
 from replay.running import ALLOCATIONS_PER_COLLECTION
 from replay.storage import refuse_password, without_secrets
 from streamfilter.errors import StreamfilterError, nearest, printable
+from streamfilter.interpreter import with_deep_stack
 
 _COMMANDS = {
     "replay.convert:convert": "Turn files of any supported kind into one file of clean ticks.",
@@ -39,8 +41,6 @@ app = App(
     name="replay",
     default_command=replay,
     version=lambda: version("streamfilter"),
-    result_action="return_value",
-    suppress_keyboard_interrupt=False,
 )
 for _target, _help in _COMMANDS.items():
     app.command(_target, help=_help)
@@ -56,8 +56,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         for token in tokens:
             refuse_password(token)
-        _refuse_unknown_flags(tokens)
-        app(tokens or ["--help"], exit_on_error=False, print_error=False)
+        with_deep_stack(_parse(tokens or ["--help"]))
     except CycloptsError as error:
         _fail(f"{' '.join(str(error).split())} See --help.", status=2)
     except StreamfilterError as error:
@@ -79,8 +78,20 @@ def main(arguments: Sequence[str] | None = None) -> None:
             gc.freeze()  # the process is about to end, and need not search its objects for garbage first
 
 
+def _parse(tokens: list[str]) -> Callable[[], object]:
+    """Return the command, with its arguments."""
+    try:
+        command, bound, _ = app.parse_args(tokens, exit_on_error=False, print_error=False)
+    except (CycloptsError, StreamfilterError):
+        _refuse_unknown_flags(tokens)
+        raise
+    # Since - is a file, the parser takes a misspelt flag for one too. Looking costs as much as parsing.
+    if "--" in repr(bound.arguments):
+        _refuse_unknown_flags(tokens)
+    return partial(command, *bound.args, **bound.kwargs)
+
+
 def _refuse_unknown_flags(tokens: list[str]) -> None:
-    """Since - is a file, the parser would take a misspelt flag for one too."""
     _, apps, rest = app.parse_commands(tokens)
     if apps[-1].default_command is None or {"--help", "-h", "--version"}.intersection(tokens):
         return

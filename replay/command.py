@@ -10,6 +10,7 @@ from replay.flags import PATH_OR_URL, ClusterFlags, Configuration, Outputs
 from replay.reading import ReadOptions
 from replay.storage import Location
 from streamfilter.errors import InputError
+from streamfilter.interpreter import making_no_garbage
 
 
 def replay(
@@ -45,9 +46,10 @@ def replay(
     outputs.check_formats(on_cluster=bool(where.cluster))
     outputs.spare([configuration.config])
     outputs.spare([load_state], except_flag="--save-state")
-    from replay.running.driver import ReplayRequest, run
+    with making_no_garbage():
+        from replay.running.driver import ReplayRequest, run
 
-    settings = configuration.load(reading.tick_size, frozen)
+        settings = configuration.load(reading.tick_size, frozen)
     models = (model for own in (settings, *settings.symbols.values()) for model in own.models.values())
     if settings.frozen and not load_state and not any(model.prior for model in models):
         raise InputError("there is nothing to freeze; give --load-state, or a model with a fitted `prior`")

@@ -25,7 +25,7 @@ from replay.running.summary_table import print_summary
 from replay.running.terminal import ReplayDisplay
 from replay.storage import Location
 from streamfilter.config.settings import Settings
-from streamfilter.engine.compiling import compiling
+from streamfilter.engine.compiling import compiling, compiling_if_needed
 from streamfilter.errors import StreamfilterError
 from streamfilter.ticks import TickBatch
 
@@ -90,7 +90,9 @@ class _Replay:
         )
         outputs.spare(self._stream.paths)
         display.describe("Starting the models")
-        stack.enter_context(compiling(request.settings, display.say))
+        # Only a process that runs the models itself can find out by doing so that a kernel is missing.
+        prepare = compiling_if_needed if request.jobs == 1 else compiling
+        stack.enter_context(prepare(request.settings, display.say))
         self._traded: set[str] = set()
         self._estimates = self._estimates_file(outputs.out) if outputs.out else None
         self.reject_log = RejectLog(

@@ -1,7 +1,7 @@
 """Compile the kernels that a configuration needs on every core, and say how far that has got.
 
 Numba compiles one function at a time, so the other cores need processes. All go down the same list, and each
-takes whichever kernel no other has. `python -m streamfilter.engine.compiling` is such a helper.
+takes whichever module no other has. `python -m streamfilter.engine.compiling` is such a helper.
 """
 
 from __future__ import annotations
@@ -12,6 +12,7 @@ import subprocess
 import sys
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -25,7 +26,8 @@ from streamfilter.engine.lane import Lane
 from streamfilter.engine.model_set import ModelSet
 from streamfilter.engine.rehearsal import rehearse
 from streamfilter.engine.symbol import make_tape
-from streamfilter.numerics.linking import Kernel
+from streamfilter.models.base import ANY_SYMBOL
+from streamfilter.numerics.linking import Kernel, at_first_miss
 
 Say = Callable[[str], None]
 
@@ -42,18 +44,21 @@ class _Wanted(NamedTuple):
     size: int  # of its bytecode, to which the time to compile it is about in proportion
 
     @property
+    def here(self) -> bool:
+        return self.signature in self.kernel.overloads
+
+    @property
     def done(self) -> bool:
-        return self.signature in self.kernel.overloads or self.kernel.on_disk.has(self.signature)
+        return self.here or self.kernel.on_disk.has(self.signature)
 
 
 def distinct_settings(settings: Settings) -> list[SymbolSettings]:
     """Return the settings of one symbol for each different set of models."""
-    distinct: list[SymbolSettings] = []
-    for own in (settings, *settings.symbols.values()):
-        if all(own.models != other.models for other in distinct):
-            values = {name: getattr(own, name) for name in SymbolSettings.__struct_fields__}
-            distinct.append(SymbolSettings(**values))
-    return distinct
+    distinct: dict[str, SymbolSettings] = {}
+    for symbol, own in [(ANY_SYMBOL, settings), *settings.symbols.items()]:
+        if all(own.models != other.models for other in distinct.values()):
+            distinct[symbol] = own
+    return [settings.for_symbol(symbol) for symbol in distinct]
 
 
 @contextmanager
@@ -65,12 +70,18 @@ def compiling(settings: Settings, say: Say, *, helpers: bool = True) -> Iterator
         if missing:
             say(COMPILING)
             shareable = helpers and missing[0].kernel.on_disk.writable_folder
-            for _ in range(
-                min(_room_for_processes(), len(missing) // _KERNELS_A_PROCESS) - 1 if shareable else 0
-            ):
+            processes = min(_room_for_processes(), len(missing) // _KERNELS_A_PROCESS) if shareable else 1
+            for _ in range(processes - 1):
                 with suppress(OSError):
                     stack.enter_context(_helper(distinct))
-            _compile(missing, _Progress(missing, say).show)
+            _compile(missing, _Progress(missing, processes, say).show)
+        yield
+
+
+@contextmanager
+def compiling_if_needed(settings: Settings, say: Say) -> Iterator[None]:
+    """Begin `compiling` only if the block misses a kernel. To list them takes building every model."""
+    with ExitStack() as stack, at_first_miss(lambda: stack.enter_context(compiling(settings, say))):
         yield
 
 
@@ -85,7 +96,7 @@ def _built_in(settings: SymbolSettings) -> SymbolSettings:
 
 
 def _missing(distinct: list[SymbolSettings]) -> list[_Wanted]:
-    """Return the kernels of every trade that have yet to be compiled, the largest first."""
+    """Return the kernels of every trade that have yet to be compiled, module by module, the largest first."""
     found = {}
     for settings in (each for each in distinct if each.models):
         lane = Lane(make_tape(settings), ModelSet("warm-up", settings, settings.edges), None)
@@ -93,7 +104,10 @@ def _missing(distinct: list[SymbolSettings]) -> list[_Wanted]:
             wanted = _Wanted(kernel, kernel.signature_of(arguments), 0)
             found[kernel, wanted.signature] = wanted
     missing = [each._replace(size=_size(each.kernel, set())) for each in found.values() if not each.done]
-    return sorted(missing, key=lambda each: -each.size)
+    sizes: Counter[str] = Counter()
+    for each in missing:
+        sizes[each.kernel.__module__] += each.size
+    return sorted(missing, key=lambda each: -sizes[each.kernel.__module__])
 
 
 def _size(compiled: Any, seen: set[Any]) -> int:
@@ -117,13 +131,16 @@ def _compile(missing: list[_Wanted], after_each: Callable[[], None]) -> None:
 
 
 class _Progress:
-    def __init__(self, missing: list[_Wanted], say: Say) -> None:
-        self._missing, self._say = missing, say
+    def __init__(self, missing: list[_Wanted], processes: int, say: Say) -> None:
+        self._missing, self._processes, self._say = missing, processes, say
         self._began = self._said = time.monotonic()
 
     def show(self) -> None:
-        now, sizes = time.monotonic(), [(each.size, each.done) for each in self._missing]
-        share = _LISTED_SHARE * sum(size for size, done in sizes if done) / sum(size for size, _ in sizes)
+        now, whole = time.monotonic(), sum(each.size for each in self._missing)
+        finished = sum(each.size for each in self._missing if each.done)
+        # The helpers' unfinished kernels do not show, but each has got about as far as this process.
+        reckoned = self._processes * sum(each.size for each in self._missing if each.here)
+        share = _LISTED_SHARE * min(max(finished, reckoned) / whole, 1)
         if share and now - self._said > _SECONDS_BETWEEN_LINES:
             self._said = now
             self._say(f"Compiled {share:.0%}; about {(now - self._began) * (1 / share - 1):.0f} s to go.")
