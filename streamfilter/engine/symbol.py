@@ -71,7 +71,8 @@ class SymbolEngine:
         if not keeps_trades and (lane := self._lane_for(len(places))):
             places = self._answer_singly(lane, batch, places, result)
         if places:
-            marks, values = batch.marks.take(places, axis=0), batch.values.take(places, axis=0)
+            rows = np.array(places)
+            marks, values = batch.marks.take(rows, axis=0), batch.values.take(rows, axis=0)
             self._answer_run(places, marks, values, self.tape.read(marks, values), result)
 
     def _lane_for(self, count: int) -> Lane | None:

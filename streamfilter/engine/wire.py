@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from functools import lru_cache
+from io import BytesIO
 from typing import Any, NamedTuple
 
 import msgspec
@@ -111,21 +112,20 @@ class Wire:
         """Return the JSON of each row's message, one to a line."""
         (text, slots, longest), quoted, stamps = self._template, _quoted(symbol), np.array(times)
         out = np.empty(min(len(times), _ROWS_AT_ONCE) * (longest + len(quoted)), np.uint8)
-        pieces, row = [], 0
-        reported = sorted(reports, reverse=True)
+        lines, row, reported = BytesIO(), 0, sorted(reports, reverse=True)
         while row < len(times):
             while reported and reported[-1] < first_seq + row:
                 reported.pop()
             stop = min(row + _ROWS_AT_ONCE, reported[-1] - first_seq if reported else len(times), len(times))
             reached, size = fill(text, slots, quoted, first_seq, stamps, table, row, stop, out)
             if reached > row:
-                pieces.append(out[:size].tobytes())
+                lines.write(out[:size].data)
             else:
                 seq, reached = first_seq + row, row + 1
                 estimate = self.estimate(symbol, seq, times[row], table[row].tolist(), reports.get(seq))
-                pieces.append(encode(estimate) + b"\n")
+                lines.write(encode(estimate) + b"\n")
             row = reached
-        return b"".join(pieces)
+        return lines.getvalue()
 
     def _cut_template(self) -> Template:
         """Return the template of rows that have no NaN and no report, and open no session."""
