@@ -35,6 +35,7 @@ CHUNK_BYTES = 900_000
 COPIES = ("checkpoint/0", "checkpoint/1")
 JOURNAL = -1  # in place of a slot
 _COUNT_BYTES = 4
+_LEVEL = -1  # of Zstandard; level 1 takes half as long again to make a snapshot 3% smaller
 _BATCH_OVERHEAD = 4096  # of a key and Kafka's framing, generously
 
 
@@ -141,7 +142,7 @@ def released_name(symbol: str) -> str:
 def pack(name: str, content: bytes, limit: int = 2**20) -> list[Record]:
     """Return the records that store `content` in a topic whose messages have this limit."""
     chunk = min(CHUNK_BYTES, max(limit - _BATCH_OVERHEAD, limit // 2))
-    packed = memoryview(bytes(cramjam.zstd.compress(content, level=1)))
+    packed = memoryview(bytes(cramjam.zstd.compress(content, level=_LEVEL)))
     starts = range(0, len(packed), chunk)
     count = len(starts).to_bytes(_COUNT_BYTES)
     return [
