@@ -10,11 +10,12 @@ import tempfile
 import time
 from pathlib import Path
 
+from benchmarks.release import RELEASE, unpack_release
 from replay.reading import read_frame
 from tests.support.samples import sample_path
 from tests.support.tables import print_table
 
-RELEASE, TRADES, STARTS = "4baf424", 200, 5
+TRADES, STARTS = 200, 5
 
 
 def timed_replay(code: Path, cache: Path, ticks: Path) -> tuple[float, float]:
@@ -28,10 +29,7 @@ def timed_replay(code: Path, cache: Path, ticks: Path) -> tuple[float, float]:
 
 def compare(folder: Path) -> None:
     """Print the table."""
-    earlier, ticks = folder / RELEASE, folder / "ticks.csv"
-    earlier.mkdir()
-    archive = subprocess.check_output(["git", "archive", RELEASE, "streamfilter", "replay"])
-    subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
+    earlier, ticks = unpack_release(folder), folder / "ticks.csv"
     read_frame(sample_path("clean/ba-2008.csv.gz"), note=lambda _: None)[:TRADES].write_csv(ticks)
     sides = [(Path.cwd(), folder / "our kernels", ticks), (earlier, folder / "its kernels", ticks)]
     cold = [timed_replay(*side) for side in sides]
