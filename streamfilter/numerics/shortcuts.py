@@ -23,7 +23,7 @@ from numba.core.imputils import impl_ret_borrowed
 _Shortcut = Callable[[Any, Any, Any, Sequence[Any]], Any]
 
 _WORD = ir.IntType(64)
-_REAL = (types.Integer, types.Float)
+_REAL = (types.Boolean, types.Integer, types.Float)
 _operator_signatures: dict[tuple[Any, ...], Any] = {}
 
 

@@ -77,3 +77,13 @@ def test_min_max_and_int_treat_nan_signed_zero_and_mixed_types_as_python_does():
         answers = (_extremes(*arguments), _extremes.py_func(*arguments))
         assert len({repr([float(each) for each in answer]) for answer in answers}) == 1
     assert [type(each) for each in _extremes(1.0, 2.0, 3)] == [float, float, float, int, int]
+
+
+@exact_kernel
+def _flags(flag, other, whole):
+    return max(flag, other), min(flag, other), max(whole, flag), min(flag, whole), int(flag)
+
+
+def test_a_flag_counts_as_zero_or_one():
+    for arguments in product((False, True), (False, True), (-1, 2)):
+        assert _flags(*arguments) == _flags.py_func(*arguments)
