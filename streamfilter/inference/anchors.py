@@ -176,7 +176,7 @@ class Anchor(Stateful):
 
         For a parameter that is sampled as a log or a logit, that is the step that it has taken.
         """
-        return np.where(self._space.bounded, posterior.mean - self.centre, 0.0)
+        return np.where(self._space.bounded & (self.archive.count > 0), posterior.mean - self.centre, 0.0)
 
     def _bent_shift(self, posterior: Gaussian) -> float:
         """Return the sds by which those changes may have moved the mode, whatever past expansions showed."""

@@ -127,3 +127,10 @@ def test_a_cutpoint_that_has_stepped_far_is_expanded_again_whatever_the_reach(se
     assert anchor.centre is not before
     shift = np.abs((moved.mean - anchor.gaussian.mean) / anchor.gaussian.sds).max()
     assert 1 / 3 < drift / shift < 3
+
+
+def test_nothing_drifts_before_there_is_an_anchor():
+    likelihood = model_settings(kind="op", covariates=[CARRIED[0]]).likelihood((1, 2))
+    anchor, prior = Anchor(likelihood, Capacity(math.inf, math.inf), None), likelihood.space.rough_prior
+    far = Gaussian(prior.mean + 2, 10 * prior.root)
+    assert anchor.drift(far) == anchor.evidence_variance(far) == 0
