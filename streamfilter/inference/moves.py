@@ -25,6 +25,8 @@ from streamfilter.state.stateful import Stateful
 NEVER = 2**60
 _YOUNG_STEPS, _STEPS = 10, 3  # the most in a move
 _PATIENCE = 3  # times as many while the fit has not settled
+# The first observations call for a move each, so the next move carries on where a short one stopped.
+_FIRST_STEPS, _ROWS_A_STEP = 2, 16
 _ENOUGH_MOVED = 0.6  # a move ends when this share of the particles has been replaced
 _POOR_ACCEPTANCE = 0.25  # calls for a step of the walk
 _FAILED_ACCEPTANCE = 0.1  # calls for another move, once there are more observations
@@ -94,7 +96,7 @@ class Move(Stateful):
             finished = self.unmoved <= 1 - _ENOUGH_MOVED or self.steps >= most
         else:
             finished = self.steps >= _PATIENCE * most
-        if finished:
+        if finished or (young and self.steps >= _FIRST_STEPS + stored // _ROWS_A_STEP):
             self._rest(acceptance, stored)
             return
         # While the fit is on its way, every third step may walk, in case the posterior is not Gaussian.
