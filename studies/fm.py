@@ -6,16 +6,19 @@ Run `python -m studies.fm`. It prints Markdown tables.
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from statistics import NormalDist, median
 
 import numpy as np
 
+from streamfilter.numerics.compile import Floats
 from tests.support.experiments.fm import (
     CASES,
     RIVALS,
     TABLE_2_ESTIMATES,
     TABLE_2_TRUTH,
     TABLE_4_ESTIMATES,
+    calibration,
     configure,
     log_bayes_factors,
     paper_models,
@@ -26,6 +29,7 @@ from tests.support.experiments.fm import (
 from tests.support.tables import print_section
 
 TABLE_2_BAYES_FACTOR = 13_152
+RUNS = 300
 Z_90 = NormalDist().inv_cdf(0.95)
 
 
@@ -59,14 +63,19 @@ def _report_clustering_on_the_lattice(runs: int = 10) -> None:
     print(f"\nWith α and β on the lattice, the runs within two sds are: {', '.join(close)}.")
 
 
-def _coverage_row(name: str) -> tuple[object, ...]:
-    runs = 300 if name == "default" else 40 if "volatility" in name else 60
-    found = recoveries(name, 4000, runs)
-    covered = dict(
-        zip(found[0].names, np.mean([np.abs(each.errors) < Z_90 for each in found], axis=0), strict=True)
-    )
+def _coverage_row(name: str, errors: Mapping[str, Floats]) -> tuple[object, ...]:
+    covered = {key: np.mean(np.abs(each) < Z_90) for key, each in errors.items()}
     shares = ", ".join(f"{key} {share:.0%}" for key, share in covered.items())
-    return name, runs, f"{np.mean(list(covered.values())):.0%}", shares
+    return name, shares, f"{max(np.sqrt(np.mean(each**2)) for each in errors.values()):.2f}"
+
+
+def _report_coverage() -> None:
+    rows = [_coverage_row(name, calibration(name, 1500, range(RUNS))) for name in CASES]
+    found = recoveries("default", 4000, RUNS)
+    errors = dict(zip(found[0].names, np.transpose([each.errors for each in found]), strict=True))
+    rows.append(_coverage_row("default, with its own prior and a fixed truth", errors))
+    title = f"How often mean ± 1.645 sd covers the truth in {RUNS} runs"
+    print_section(title, ("Model", "Each parameter", "Largest RMS error, in sds"), rows)
 
 
 def _choice_row(truth: str, rival: str, runs: int = 10) -> tuple[object, ...]:
@@ -82,8 +91,7 @@ def main() -> None:
     ours = table_4()
     rows = [(name, paper, f"{ours[name]['mean']:.4f}") for name, paper in TABLE_4_ESTIMATES.items()]
     print_section("Table 4: clustering by relative frequency", ("Parameter", "Paper", "Here"), rows)
-    title = "How often mean ± 1.645 sd covers the truth after 4,000 trades"
-    print_section(title, ("Model", "Runs", "All", "Each parameter"), map(_coverage_row, CASES))
+    _report_coverage()
     header = ("Generating model", "Rival", "Runs that favour the first", "Median log Bayes factor")
     choices = (_choice_row(*order) for pair in RIVALS for order in (pair, pair[::-1]))
     print_section("Bayes factors after 4,000 trades", header, choices)

@@ -65,10 +65,10 @@ def static_rows() -> Iterator[list[str]]:
 
 def moving_row(name: str) -> list[str]:
     ours = run(MOVING, trades_of(name), clean=False, **AS_BY_DEFAULT | {"memory": load_settings().memory})
-    volatility, found = ours.columns["state.volatility.mean"], ours.model.parameters()
+    volatility = ours.columns["state.volatility.mean"]
     median = np.median(volatility)
     peaks = (each.max() / median for each in (volatility, volatility[OPENING:]))
-    numbers = (median, *peaks, found["spread"].mean, found["switch_rate"].mean)
+    numbers = (median, *peaks, *ours.against_realised())
     errors = (ours.columns["log_evidence_error"][-1], ours.model.health().drift)
     return [name, *(f"{each:.3g}" for each in numbers), *(f"{each:.2f}" for each in errors)]
 
@@ -90,8 +90,8 @@ def main(parts: list[str]) -> None:
             "Median",
             "Highest / median",
             f"After {OPENING:,} trades",
-            "`spread`",
-            "`switch_rate`",
+            "Highest / highest realised",
+            "Median ratio to realised",
             "Stated error",
             "Drift",
         ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -94,5 +95,12 @@ def lattice_posterior(
     warnings = [f"{each}; the estimates lean on the prior" for each in warnings]
     if len({run.tick_size for run in runs}) > 1:
         warnings.append("the tick size changes, and rho is in ticks; fit the trades on each grid apart")
+    if model.rivals:
+        error = math.hypot(error, model.rivals.missing_evidence)
+        if (elsewhere := 1 - model.rivals.weights[0]) > _CROWDED_EDGE:
+            warnings.append(
+                f"about {elsewhere:.0%} of the posterior is on other peaks, since the volatility has seldom "
+                "switched; the means and sds include them, but the intervals and the prior do not"
+            )
     summary = PartFit(METHOD, count, posterior.log_evidence, error or None, evidence_method=METHOD)
     return TargetFit(summary, parameters, posterior.gaussian, warnings, {})

@@ -6,16 +6,28 @@ from typing import NamedTuple
 import numpy as np
 
 from streamfilter import Engine, load_settings
+from tests.support.oracles.realised import local_volatility
+
+_TRADES = ["ts", "price", "tick_size"]
 
 
 class Run(NamedTuple):
-    columns: dict  # without the model's prefix
+    columns: dict  # the model's, without its prefix, and the trades' own
     model: object
     engine: Engine
 
     @property
     def log_predictive(self):
         return np.diff(self.columns["log_evidence"])
+
+    def against_realised(self):
+        """Return the highest volatility over the highest realised, trade by trade, and the median ratio.
+
+        The median is against changes over ten trades, which leave out most of the noise.
+        """
+        published, trades = self.columns["state.volatility.mean"], [self.columns[name] for name in _TRADES]
+        highest = published.max() / local_volatility(*trades, lag=1).max()
+        return highest, np.median(published / local_volatility(*trades, lag=10))
 
     @property
     def forecasts(self):
@@ -35,8 +47,8 @@ def run(table, ticks, clean=True, **more):
     assert not result.faults
     assert not (clean and result.rejects)
     parts = [each.columns(parameters=False) for each in result.runs if each.sheet]
-    names = [name for name in parts[0] if name.startswith("fm.")]
-    columns = {name[3:]: np.concatenate([part[name] for part in parts]) for name in names}
+    names = [name for name in parts[0] if name.startswith("fm.")] + _TRADES
+    columns = {name.removeprefix("fm."): np.concatenate([part[name] for part in parts]) for name in names}
     return Run(columns, engine._symbols[engine.symbols[0]].models.members["fm"].model, engine)
 
 

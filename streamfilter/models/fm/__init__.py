@@ -8,6 +8,7 @@ the value and the parameters lives on a lattice, and two recursions carry it fro
     correction             what keeps those cells true to all the trades, with the help of:
       history, sweep         the kept trades, and a pass over them on wide cells
       relay, scouting        when those cells are renewed, and a search for other peaks
+      rivals                 the weight of those that a moving volatility has
       surface, quadrature    the likelihood between those cells, and integrals over it
       swept                  the posterior that follows, and its errors
     posterior, static      the posterior's summaries, and its batch fit

@@ -26,6 +26,9 @@ PRICES, IN_BLOCK, SQUARES, PRODUCTS = range(len(TALLY_COLUMNS))
 # Rows of `outcomes`: the largest change in ticks of each, the last forecast before it was hedged, and fading
 # counts of how often each has come and has been expected.
 EDGES, UNHEDGED, OBSERVED, EXPECTED = range(4)
+# Rows of `last_second`, the filtered volatility weighted by time: before the latest wait, and during it.
+SPANS, MOMENTS = ("earlier", "latest"), ("weight", "mean", "square")
+EARLIER, LATEST = range(len(SPANS))
 HEDGE_SHARES = (1e-6, 0.003, 0.015, 0.05, 0.12, 0.25, 0.45, 0.65, 0.85, 1.0)
 FORECAST_NODES, FORECAST_LINES = 512, 8
 
@@ -84,6 +87,7 @@ _DERIVED = {
 _TABLES = {
     "tally": (np.float64, (len(TALLY_ROWS), len(TALLY_COLUMNS))),
     "classes": (np.float64, (2, 2)),  # see `clustering.class_table`
+    "last_second": (np.float64, (len(SPANS), len(MOMENTS))),
     "hedge_weights": (np.float64, (len(HEDGE_SHARES),)),
 }
 SCALARS = np.dtype(

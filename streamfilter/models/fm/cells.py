@@ -11,7 +11,7 @@ from streamfilter.errors import MisfitSnapshotError
 from streamfilter.inference.gaussian import Gaussian
 from streamfilter.models.base import FittedPrior
 from streamfilter.models.fm.filters import ValueFilter
-from streamfilter.models.fm.lattice import MIN_ESS, conditioned, forget, moments, standard_rule
+from streamfilter.models.fm.lattice import MIN_ESS, Rule, conditioned, forget, moments, standard_rule
 from streamfilter.models.fm.options import FmOptions
 from streamfilter.models.fm.parameters import Values
 from streamfilter.models.fm.quadrature import Bell, Quadrature, bell_towards, climb
@@ -62,8 +62,8 @@ class Cells(Stateful):
 
     def __init__(self, settings: FmOptions, live: ValueFilter) -> None:
         self._settings, self.parameters = settings, settings.parameterisation()
-        self._live = live
-        self._by_state = live.weights.reshape(settings.volatility_states, -1)
+        self._live, self.states = live, settings.volatility_states
+        self._by_state = live.weights.reshape(self.states, -1)
         self._values: Values = {}
         self.reference = 0.0  # the first price
         # A cell can fall too far behind for a float and yet catch up. This is the rest of its log weight.
@@ -189,10 +189,15 @@ class MovingCells(Cells):
         return self.rule.weights
 
     def _cell_values(self) -> Values:
-        self._points = self.laid_on.lay(self.rule.turned(self.turn))[0]
-        return self.parameters.decode(self._points, self.reference)
+        self.points = self.laid_on.lay(self.laid_rule)[0]
+        return self.parameters.decode(self.points, self.reference)
 
-    def draw_turn(self, generator: np.random.Generator) -> Floats:
+    @property
+    def laid_rule(self) -> Rule:
+        """The rule, as it is turned."""
+        return self.rule.turned(self.turn)
+
+    def _draw_turn(self, generator: np.random.Generator) -> Floats:
         """Return a random swap and reflection of the rule's axes, so that another seed shows its error.
 
         Any other rotation would lose the rule's even spread along each axis.
@@ -203,23 +208,23 @@ class MovingCells(Cells):
 
     def _followed(self) -> Gaussian:
         """Return a Gaussian on the way to a posterior that has left the cells."""
-        log_volumes = self.laid_on.lay(self.rule.turned(self.turn))[1]
-        return conditioned(climb(self._points, np.log(self.weights()) - log_volumes), self.prior)
+        log_volumes = self.laid_on.lay(self.laid_rule)[1]
+        return conditioned(climb(self.points, np.log(self.weights()) - log_volumes), self.prior)
 
     def posterior(self) -> Gaussian:
         """Return the Gaussian with the posterior's moments."""
         weights = self.weights()
         if weights @ (weights / self.rule.weights) > 1 / _LEAST_ESS:
             return self._followed()
-        return conditioned(moments(self._points, weights), self.prior)
+        return conditioned(moments(self.points, weights), self.prior)
 
-    def bell(self) -> Bell:
-        """Return where cells should lie to integrate over the posterior."""
-        log_ratios = np.log(self.weights()) - self.rule.log_weights
-        return bell_towards(self.rule, self._points, log_ratios) or Bell.plain(self._followed())
+    def bell(self, weights: Floats | None = None) -> Bell:
+        """Return where cells should lie to integrate over the posterior, or over one with other `weights`."""
+        log_ratios = np.log(self.weights() if weights is None else weights) - self.rule.log_weights
+        return bell_towards(self.rule, self.points, log_ratios) or Bell.plain(self._followed())
 
-    def revise(self, kept: float) -> None:
-        """Forget likewise, and lay the cells on the posterior's moments."""
+    def revise(self, kept: float, generator: np.random.Generator | None = None) -> None:
+        """Forget likewise, and lay the cells on the posterior's moments. A `generator` turns them anew."""
         # A bell remembers a cliff, but cannot forget. Nor may a run of shocks stretch it without bound.
         bell = self.bell()
         if (
@@ -227,26 +232,36 @@ class MovingCells(Cells):
             or (bell.gaussian.covariance.diagonal() > _WIDEST * self.prior.covariance.diagonal()).any()
         ):
             bell = Bell.plain(forget(self.posterior(), self.prior, kept))
+        if generator:
+            self.turn = self._draw_turn(generator)
         self.move_to(bell)
 
     def move_to(self, bell: Bell) -> None:
         """Take this to be the posterior."""
-        self._move(bell, bell.lay(self.rule.turned(self.turn))[0], self.rule.weights)
+        self._move(bell, bell.lay(self.laid_rule)[0], self.rule.weights)
 
-    def take(self, found: Quadrature, turn: Floats) -> None:
-        """Take the cells and the weights that the rule found, with this turn."""
-        self.turn = turn
-        self._move(found.bell, found.points, found.weights)
+    def take(self, found: Quadrature, fresh: bool) -> None:
+        """Take the cells and weights that the laid rule found. Unevenness counts from `fresh` ones."""
+        if found.bell is not self.laid_on:
+            self._move(found.bell, found.points, found.weights)
+            return
+        self.reweigh(found.weights)
+        if fresh:
+            self._live.base[:] = found.weights
+
+    def reweigh(self, weights: Floats) -> None:
+        """Give the cells these posterior probabilities."""
+        self._by_state *= weights / self.weights()
 
     def _move(self, bell: Bell, points: Floats, weights: Floats) -> None:
         # Each new cell takes its value and volatility state from the nearest old one.
-        centre, sds = self._points.mean(axis=0), np.sqrt(self.laid_on.gaussian.covariance.diagonal())
-        old, new = (self._points - centre) / sds, (points - centre) / sds
+        centre, sds = self.points.mean(axis=0), np.sqrt(self.laid_on.gaussian.covariance.diagonal())
+        old, new = (self.points - centre) / sds, (points - centre) / sds
         parents = (new @ old.T - 0.5 * np.square(old).sum(axis=1)).argmax(axis=1)
         self._by_state[:] = (self._by_state / self.weights()).take(parents, axis=1) * weights
         self._live.base[:] = weights
         self._live.inherit(parents)
-        self.laid_on, self._points, self.recentrings = bell, points, self.recentrings + 1
+        self.laid_on, self.points, self.recentrings = bell, points, self.recentrings + 1
         self._values = self.parameters.decode(points, self.reference)
         self._live.lay(self._values, self.reference, self.tick_size)
 

@@ -5,6 +5,9 @@ travels tens of sds, and the errors of that add up to hundreds of nats. So a sec
 than the posterior, stays where it is and filters the same trades. A surface through their log likelihoods
 gives the lattice its weights, and the evidence, afresh each time that it is laid. When the surface grows
 unsure of itself, as it does when the posterior nears its edge, new cells filter the kept trades.
+
+So that no trade waits long, the sweep catches up at one trade, the lattice is laid at the next, and it is
+read at a third. Likewise a block ends with a reading at one trade, and the forgetting at the next.
 """
 
 from __future__ import annotations
@@ -18,10 +21,11 @@ from streamfilter.models.base import Context
 from streamfilter.models.fm.cells import MovingCells, gaussian_field
 from streamfilter.models.fm.filters import ValueFilter, filter_bytes
 from streamfilter.models.fm.history import LONGEST_BLOCK, History
-from streamfilter.models.fm.lattice import Rule, forget
+from streamfilter.models.fm.lattice import forget
 from streamfilter.models.fm.options import FmOptions
-from streamfilter.models.fm.quadrature import LATTICE_GAIN, Bell
+from streamfilter.models.fm.quadrature import LATTICE_GAIN, Bell, reweighted
 from streamfilter.models.fm.relay import Relay, Step
+from streamfilter.models.fm.rivals import Survey
 from streamfilter.models.fm.rows import ROW
 from streamfilter.models.fm.scouting import LEAST_GAIN
 from streamfilter.models.fm.sweep import CELLS_PER_SURFACE
@@ -34,13 +38,14 @@ from streamfilter.models.fm.swept import (
     SweptDensity,
 )
 from streamfilter.numerics.compile import Floats, single_threaded
-from streamfilter.state.layout import REAL, Array, Layout, Scalar, State
+from streamfilter.state.layout import FLAG, REAL, Array, Layout, Scalar, State
 from streamfilter.state.stateful import Part, Stateful
 
 HORIZON = 1.5  # memories, after which a trade no longer counts
 _BLOCKS_PER_MEMORY, _SHORTEST_BLOCK = 10, 32
 # Until the first sweep, the lattice itself filters the whole history again after so many trades.
 _BETWEEN_EXACT_READINGS = 24
+_CLOSING_TRADES = 2  # before a block's last: one for catching up, and one for a reading
 _MOST_READ_EXACTLY = 3000  # trades, up to which it does the same when a new surface is of no use
 _TRUSTED = 8.0  # doubt, up to which a reading is always taken
 _UNREAD_ERROR = 0.5  # of the log evidence, once the lattice has been laid from its own moments
@@ -83,7 +88,8 @@ class Corrector(Stateful):
         self._relay = Relay(settings, self.history, cells, live, context.generator("fm"))
         self.earlier, self.summary_centre, self.last_read = cells.prior, cells.prior.mean, cells.prior.mean
         self.summarised = self.banked = self.banked_error = self.settled_error = 0.0
-        self.evidence_error = self.drift = 0.0
+        self.reading_error = self.drift = 0.0
+        self.unread = self.trusted = False
         self._scalars["uneven_variance"] = _SHIFT_GAIN**2 / len(live.base)
 
     def layout(self) -> Layout:
@@ -99,14 +105,30 @@ class Corrector(Stateful):
             "banked": REAL,  # the log evidence, less the log of the integral of `earlier` × the likelihood
             "banked_error": _AMOUNT,  # its error from the present sweep
             "settled_error": _AMOUNT,  # and from all else
-            "evidence_error": _AMOUNT,
+            "reading_error": _AMOUNT,  # the error of that integral
             "drift": _AMOUNT,
+            "unread": FLAG,  # whether the lattice has just been laid, and awaits its reading
+            "trusted": FLAG,  # whether its weights are from a reading that left little doubt
         }
 
     def load(self, state: State) -> None:
         """Take over a saved state. The lattice must have taken over its own."""
         super().load(state)
-        self._scalars["laid_variance"] = self.evidence_error * self.evidence_error
+        self._publish_error()
+
+    @property
+    def evidence_error(self) -> float:
+        """One sd of error in the log evidence of the lattice's own peak."""
+        return math.hypot(self.reading_error, self.banked_error, self.settled_error)
+
+    def _publish_error(self) -> None:
+        error = math.hypot(self.evidence_error, self.rivals.missing_evidence if self.rivals else 0.0)
+        self._scalars["laid_variance"] = error * error
+
+    @property
+    def rivals(self) -> Survey | None:
+        """The other peaks of the posterior, if any are known to count."""
+        return self._relay.rivals
 
     def restart(self, summarised: float = 0.0) -> None:
         """Keep only the evidence. Start from the prior, or let the lattice stand for `summarised` trades."""
@@ -115,8 +137,10 @@ class Corrector(Stateful):
         posterior = self._cells.posterior()
         self.earlier, self.last_read = posterior if summarised else self._cells.prior, posterior.mean
         self.summarised, self.summary_centre = summarised, self.earlier.mean
-        self.banked, self.banked_error = float(self._scalars["evidence"]), 0.0
-        self.settled_error, self.drift = self.evidence_error, 0.0
+        self.banked, self.settled_error = float(self._scalars["evidence"]), self.evidence_error
+        self.banked_error = self.reading_error = self.drift = 0.0
+        self.unread = self.trusted = False
+        self._publish_error()
 
     @property
     def approximate(self) -> bool:
@@ -136,32 +160,42 @@ class Corrector(Stateful):
         done, due = self.history.open_trades, self._relay.trades_until_due(self.drift > _URGENT_DRIFT)
         if self._reads_exactly():
             due = _BETWEEN_EXACT_READINGS - done % _BETWEEN_EXACT_READINGS
-        # The trade before a block's last is for catching up.
-        return max(min(due, self._block - 1 - done), 1)
+        return 1 if self.unread else max(min(due, self._block - _CLOSING_TRADES - done), 1)
 
     def attend(self, due: bool, uneven: bool) -> None:
-        """Do the work that is `due`, and lay the lattice again if it is `uneven` or out of date."""
-        takes_step = self._relay.work(due, _HASTE if self.drift > 1 else 1)
-        left = self._block - self.history.open_trades
-        must_read = left <= 0 or (due and left > 1 and self._reads_exactly())
-        if not must_read and (uneven or left == 1) and self._relay.lags():
-            self._relay.catch_up()  # a lattice that is still uneven after the next trade is laid then
-        elif takes_step or must_read or uneven:
-            self._revise(takes_step, must_read, uneven)
+        """Do the work that is `due`, and lay the lattice again if it is `uneven`."""
+        left, relay = self._block - self.history.open_trades, self._relay
+        relay.count(_HASTE if self.drift > 1 else 1)
+        if left <= 0:
+            self._end_block(uneven)
+        elif self.unread or left == 1 or (due and left > _CLOSING_TRADES and self._reads_exactly()):
+            self.correct(uneven)
+        elif left == _CLOSING_TRADES or (uneven and relay.lags()):
+            relay.catch_up()  # a lattice that is still uneven after the next trade is laid then
+        elif uneven:
+            self._lay()
+        elif due and relay.work():
+            self._step()
 
     @single_threaded
-    def _revise(self, takes_step: bool, must_read: bool, uneven: bool) -> None:
+    def _lay(self) -> None:
+        if self._relay.present.running:
+            self._cells.revise(1.0, self._relay.generator)
+            self.unread = True
+        else:
+            self._follow(1.0)
+
+    @single_threaded
+    def _step(self) -> None:
         relay, history = self._relay, self.history
-        step = relay.step(self.earlier) if takes_step else Step.NOTHING
+        step = relay.step(self.earlier)
         if step is Step.LANDED:
             # What has been forgotten was scored on the lower peak.
             self.banked_error += relay.gain * (1 - history.weighted_trades / history.trades)
-        if renewed := step is Step.RENEWED:
+        elif step is Step.RENEWED:
             self.settled_error, self.banked_error = math.hypot(self.settled_error, self.banked_error), 0.0
-        if renewed or must_read or (uneven and relay.present.running):
-            self.correct(renewed)
-        elif uneven:
-            self._follow(1.0)
+            self.correct(renewed=True)
+        self._publish_error()
 
     def _density(self) -> ExactDensity | SweptDensity:
         relay = self._relay
@@ -170,12 +204,15 @@ class Corrector(Stateful):
         relay.catch_up()
         return SweptDensity(relay.present, self.history.weights, self.earlier)
 
-    def correct(self, renewed: bool = False) -> None:
-        """Bring the lattice and the evidence into line with all the trades, and forget if a block ends."""
-        history, cells, relay, kept = self.history, self._cells, self._relay, 1.0
-        start, turn, density = cells.bell(), cells.draw_turn(relay.generator), self._density()
-        rule, ends_block = cells.rule.turned(turn), history.open_trades >= self._block
-        reading = self._judged(density.find(rule, start))
+    @single_threaded
+    def correct(self, uneven: bool = False, renewed: bool = False) -> None:
+        """Bring the weights and the evidence into line with all the trades. `uneven` cells are laid again."""
+        history, cells, relay = self.history, self._cells, self._relay
+        if uneven:
+            cells.revise(1.0, relay.generator)
+        start, rule, density = cells.laid_on, cells.laid_rule, self._density()
+        self.unread |= uneven
+        reading = self._judged(density.find(rule, start, self.unread))
         doubt = reading.errors.doubt
         if renewed and isinstance(density, SweptDensity):
             relay.suit_width(density.errors_at(rule, relay.aimed_at).doubt)
@@ -184,23 +221,20 @@ class Corrector(Stateful):
                 missed = self.banked + reading.found.log_total - float(self._scalars["evidence"])
                 share = bool(history.closed_blocks) * self._block / self._memory / 2
                 self.settled_error = math.hypot(self.settled_error, share * missed)
-            elif history.trades <= _MOST_READ_EXACTLY and not ends_block:
+            elif history.trades <= _MOST_READ_EXACTLY:
                 reading = ExactDensity(relay.next, history, self.earlier, cells).find(rule, start)
             elif doubt > _TRUSTED:
                 self._go_uphill(density)
-        if ends_block:
-            kept = math.exp(-history.open_trades / self._memory)
-            reading = self._close_block(kept, rule, reading)
         if reading.doubt <= USELESS:
-            self._take(reading, turn)
+            self._take(reading)
         else:
             if reading.errors.doubt <= _TRUSTED:  # the search is sound, and goes on from here next time
                 cells.move_to(reading.found.next_bell())
-            self._follow(kept)
+            self._doubt_the_lattice()
+        self.unread = False
+        relay.review_rivals()
         if relay.wants_a_sweep(doubt):
             relay.begin(cells.bell())
-        if ends_block and history.packed_bytes + 2 * relay.present.scores.nbytes > self._room:
-            self._summarise()
 
     def _judged(self, reading: Reading) -> Reading:
         """Refuse a doubtful reading while the lattice by itself is the surer, as it is just after a shock."""
@@ -227,19 +261,22 @@ class Corrector(Stateful):
         self._scalars["evidence"] += correction
         self._scalars["owed"] += correction
 
-    def _take(self, reading: Reading, turn: Floats) -> None:
+    def _take(self, reading: Reading) -> None:
         if (found := reading.found).ess > FOUND_ESS:
-            self._cells.take(found, turn)
+            self._cells.take(found, self.unread)
         else:  # so few cells would give sds that are far too small
             self._cells.move_to(found.next_bell())
         self._correct_evidence(self.banked + found.log_total - self._scalars["evidence"])
-        self.last_read = found.weights @ found.points
+        self.last_read, self.trusted = found.weights @ found.points, reading.doubt <= _TRUSTED
         self._state_errors(reading.errors.plus(SweepErrors(found.error, found.error)))
 
     def _follow(self, kept: float) -> None:
         """Lay the lattice again from its own moments, until there is a reading to correct it."""
         self._cells.revise(kept)
-        errors = SweepErrors(_UNREAD_ERROR, 0.0)
+        self._doubt_the_lattice()
+
+    def _doubt_the_lattice(self) -> None:
+        errors, self.trusted = SweepErrors(_UNREAD_ERROR, 0.0), False
         if self._relay.present.running:
             errors = errors.plus(_extrapolation_errors(self._cells.posterior(), self.last_read, 1.0))
         self._state_errors(errors)
@@ -248,31 +285,46 @@ class Corrector(Stateful):
         if self.summarised:
             latest, share = self._cells.posterior(), self.summarised_share
             errors = errors.plus(_extrapolation_errors(latest, self.summary_centre, share))
-        self.evidence_error = error = math.hypot(errors.evidence, self.banked_error, self.settled_error)
-        self._scalars["laid_variance"], self.drift = error * error, errors.mean
+        self.reading_error, self.drift = errors
+        self._publish_error()
 
-    def _close_block(self, kept: float, rule: Rule, before: Reading) -> Reading:
-        """Forget, and bank what that takes off the integral. Return the reading afterwards."""
+    @single_threaded
+    def _end_block(self, uneven: bool) -> None:
+        """Forget, and bank what that takes off the integral."""
+        history, relay = self.history, self._relay
+        kept = math.exp(-history.open_trades / self._memory)
+        if uneven:
+            self.correct(uneven)
         if kept == 1:
-            self._relay.close_block(kept)
-            return before
-        if before.doubt > _TRUSTED:
+            relay.close_block(kept)
+        elif self.trusted:
+            self._reweigh(kept)
+        else:
             self._bank_unread(kept)
-            return before._replace(doubt=math.inf)
-        first, share = before.found, self._forget(kept)
-        # On the same cells, the errors of the two integrals nearly cancel.
-        after = (density := self._density()).read(rule, first.bell)
-        error = LATTICE_GAIN * math.sqrt(
-            np.mean(np.square(after.found.weights - first.weights) / rule.weights)
-        )
-        if after.found.ess < _SHARED_ESS * first.ess:
-            further = density.find(rule, after.found.next_bell())
+            self._follow(kept)
+        if history.packed_bytes + 2 * relay.present.scores.nbytes > self._room:
+            self._summarise()
+
+    def _reweigh(self, kept: float) -> None:
+        """Forget on the same cells, where the errors of the integrals before and after nearly cancel."""
+        cells = self._cells
+        weights, before = cells.weights(), self._density().log_density(cells.points)
+        self.banked_error += self._forget(kept) * self.reading_error
+        changes = (density := self._density()).log_density(cells.points) - before
+        after, ess = reweighted(weights, changes)
+        if ess < _SHARED_ESS:
+            further = density.find(cells.laid_rule, cells.bell(after), fresh=True)
             if further.doubt <= _TRUSTED:
-                after, error = further, math.hypot(first.error, further.found.error)
-        self.banked += first.log_total - after.found.log_total
+                self.banked = float(self._scalars["evidence"]) - further.found.log_total
+                self.settled_error = math.hypot(self.settled_error, self.reading_error, further.found.error)
+                self._take(further)
+                return
+        top = after.argmax()
+        self.banked -= changes[top] + math.log(weights[top] / after[top])
+        error = LATTICE_GAIN * math.sqrt(np.mean(np.square(after - weights) / cells.rule.weights))
         self.settled_error = math.hypot(self.settled_error, error)
-        self.banked_error += share * before.errors.evidence
-        return self._judged(after)
+        cells.reweigh(after)
+        self._publish_error()
 
     def _bank_unread(self, kept: float) -> None:
         """Forget without a reading. The lattice gives its peak's height, the surface each block's part."""
@@ -287,7 +339,9 @@ class Corrector(Stateful):
         """Close the block, and return the share of the trades' weight that is lost."""
         history, counted = self.history, self.history.weighted_trades
         self._relay.close_block(kept)
-        self.earlier, self.summarised = forget(self.earlier, self._cells.prior, kept), kept * self.summarised
+        if self.summarised:
+            self.earlier = forget(self.earlier, self._cells.prior, kept)
+            self.summarised *= kept
         self._relay.retire(history.blocks_older_than(self._horizon))
         return 1 - history.weighted_trades / counted
 

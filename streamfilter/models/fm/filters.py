@@ -60,7 +60,7 @@ def _aligned_zeros(*shape: int) -> Singles:
 
 def _scratch_shapes(nodes: int) -> tuple[tuple[int, ...], ...]:
     """Return the shapes of the recursion's working space and of the forecast's."""
-    return (1, 3 * nodes + 3, WIDTH), (FORECAST_LINES, ((FORECAST_NODES + nodes) // WIDTH + 4) * WIDTH)
+    return (1, 3 * nodes + 7, WIDTH), (FORECAST_LINES, ((FORECAST_NODES + nodes) // WIDTH + 4) * WIDTH)
 
 
 def filter_bytes(nodes: int, lanes: int, scratch: bool = True) -> int:

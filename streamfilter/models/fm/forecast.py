@@ -77,7 +77,7 @@ def describe_value(s: Scalars, memory: Singles, weights: Floats, lines: Singles)
 def describe_volatility(s: Scalars, memory: Singles, lines: Singles) -> tuple[float, float, float, float]:
     """Return the volatility's mean and sd, and the mean drift and ρ. Keep each state's means.
 
-    The volatility includes the trades' own steps, at the recent rate of trading.
+    The volatility includes the trades' own steps, at the recent rate of trading. SPARE gets each lane's.
     """
     distance, rate = s.value - s.reference, s.recent_trades / max(s.recent_seconds, 1e-6)
     means = drifts = rhos = variances = same(0.0)

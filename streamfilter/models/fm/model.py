@@ -8,7 +8,15 @@ import numpy as np
 
 from streamfilter.messages import Posterior
 from streamfilter.models.base import CompiledModel, Context, Health, Update, Work
-from streamfilter.models.fm.arrays import HEDGE_SHARES, PUBLISHING, RULER, TALLY_COLUMNS, TALLY_ROWS
+from streamfilter.models.fm.arrays import (
+    HEDGE_SHARES,
+    MOMENTS,
+    PUBLISHING,
+    RULER,
+    SPANS,
+    TALLY_COLUMNS,
+    TALLY_ROWS,
+)
 from streamfilter.models.fm.cells import Cells, MovingCells
 from streamfilter.models.fm.clustering import CLUSTERING_NAMES
 from streamfilter.models.fm.correction import Corrector
@@ -17,6 +25,7 @@ from streamfilter.models.fm.frequencies import with_clustering
 from streamfilter.models.fm.options import FmOptions
 from streamfilter.models.fm.posterior import LatticePosterior, marginals_of, means_and_sds
 from streamfilter.models.fm.recursion import STATE_NAMES
+from streamfilter.models.fm.rivals import Survey
 from streamfilter.models.fm.rows import FIRST_LOG_CHANGE, FIRST_STEP, LOG2_SPACINGS, ROW, Rows
 from streamfilter.models.given import WAIT
 from streamfilter.numerics.compile import single_threaded
@@ -133,8 +142,15 @@ class FmModel(CompiledModel):
             return {}
         return self.completed(means_and_sds(self.cells.learned(), self.cells.weights()))
 
+    @property
+    def rivals(self) -> Survey | None:
+        """The posterior's other peaks, if any are known to count."""
+        return self._corrector.rivals if self._corrector else None
+
     def completed(self, found: dict[str, Posterior]) -> dict[str, Posterior]:
-        """Return a lattice's means and sds with what relative frequency adds to them."""
+        """Return a lattice's means and sds with what other peaks and relative frequency add to them."""
+        if self.rivals and isinstance(self.cells, MovingCells):
+            found = self.rivals.mixed(found, self.cells)
         if not self._scalars["counting"]:
             return found
         # The user's own lattice is the paper's method as it stands, and a summary is taken as it was saved.
@@ -181,6 +197,7 @@ class FmModel(CompiledModel):
             ),
             "base": Buffer(live.base, cell=len(live.base)),
             "tally": Buffer(live.record["tally"][0], prices=TALLY_ROWS, sum=TALLY_COLUMNS),
+            "last_second": Buffer(live.record["last_second"][0], span=SPANS, moment=MOMENTS),
             "hedge_weights": Buffer(live.record["hedge_weights"][0], share=[*map(str, HEDGE_SHARES)]),
             "unhedged": Buffer(live.unhedged, outcome=len(live.unhedged)),
             "recent_outcomes": Buffer(

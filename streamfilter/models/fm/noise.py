@@ -34,7 +34,7 @@ def _weigh_ticks(
 ) -> None:
     """Write a price's likelihood for a value in each of `count` ticks, or wider nodes, from the `first`."""
     width, decay = max(s.spacing, 1.0), block[DECAY]  # ρ^k is exp(−decay × k)
-    spanned, reach = 0.5 * (1 - exp(decay * -width)), 0 if moves is None else moves.shape[2] >> 1
+    across, reach = exp(decay * -width), 0 if moves is None else moves.shape[2] >> 1
     for tick in range(count):
         likelihoods[tick] = _LEAST_LIKELIHOOD
     for move in range(-reach, reach + 1):
@@ -44,15 +44,20 @@ def _weigh_ticks(
             if max(stays, by_alpha, by_beta) <= 0:
                 continue
             chance *= at_least(stays + by_alpha * block[ALPHA] + by_beta * block[BETA], 0.0)
-        for tick in range(count):
-            # The noise lies between these.
-            lowest = (first + tick) * width - (level - move - s.anchor)
-            highest = lowest + width - 1
-            if lowest <= 0 <= highest:
-                noise = 1 - 0.5 * (exp(decay * -(highest + 1)) + exp(decay * (lowest - 1)))
-            else:
-                noise = spanned * (exp(decay * min(-lowest, highest)) + _LEAST_POWER)
-            likelihoods[tick] += chance * noise
+        position = level - move - s.anchor
+        own = math.floor(position / width) - first
+        # The noise is at least this much for a value in the next tick up, or in the next down.
+        above = (first + own + 1) * width - position
+        below = width + 1 - above
+        if 0 <= own < count:
+            likelihoods[own] += chance * (1 - 0.5 * (exp(decay * -above) + exp(decay * -below)))
+        chance *= 0.5 * (1 - across)
+        for side in range(-1, 2, 2):
+            start = max(own + 1, 0) if side > 0 else min(own - 1, count - 1)
+            power = exp(decay * -((above if side > 0 else below) + (abs(start - own) - 1) * width))
+            for tick in range(start, count if side > 0 else -1, side):
+                likelihoods[tick] += chance * (power + _LEAST_POWER)
+                power = power * across + _LEAST_LIKELIHOOD
 
 
 @inline

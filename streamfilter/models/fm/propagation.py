@@ -40,6 +40,8 @@ _SAMPLED_WELL = 0.8  # a variance in nodes, from which a Gaussian keeps its mome
 _STEP_SDS = 7.0  # beyond which a jump is far likelier
 _GAUSSIAN_PEAK = 1 / math.sqrt(2 * math.pi)
 _LONGEST_STEP = 1e12
+_NEAR_SDS = 3.0
+_LEAST_FACTOR = 1e-18  # so that no product of two is subnormal and slow
 
 
 @inline
@@ -88,12 +90,31 @@ def _gaussian(distance: Lanes, precision: Lanes) -> Lanes:
 
 
 @subroutine
+def _sample_gaussian(taps: Block, mean: Lanes, precision: Lanes, longest: int, count: int) -> None:
+    """Write its density at `count` steps, from the `longest` down.
+
+    Outwards from the step of 0, each follows from the last by a ratio, and the ratios fall geometrically.
+    That is far cheaper than exponentials, but cannot climb out of a tail to a distant mean.
+    """
+    middle, curvature = min(max(longest, 0), count), precision * precision
+    stride = count + 1 if largest(magnitude(mean) * precision) < _NEAR_SDS else 1
+    fall = exp(-1.0 * curvature)
+    for side in range(-1, 2, 2):
+        row, end = (middle, count) if side > 0 else (middle - 1, -1)
+        while row != end:
+            away = longest - row - mean
+            density, ratio = _gaussian(away, precision), exp((side * away - 0.5) * curvature)
+            for _ in range(min(stride, side * (end - row))):
+                taps[row + 1], row = density + FLOOR, row + side
+                density, ratio = density * ratio + _LEAST_FACTOR, ratio * fall + _LEAST_FACTOR
+
+
+@subroutine
 def _fill_taps(taps: Block, mean: Lanes, variance: Lanes, longest: int, count: int) -> None:
-    """Write the probabilities of `count` steps, in nodes, from the `longest` down, between two zeros."""
+    """Write the probabilities of `count` steps, in nodes, from the `longest` down, between zeros."""
     precision, is_short = 1 / sqrt(at_least(variance, 0.01)), variance < _SAMPLED_WELL
-    taps[0] = taps[count + 1] = 0.0
-    for row in range(count):
-        taps[row + 1] = _gaussian(longest - row - mean, precision) + FLOOR
+    taps[0] = taps[count + 1] = taps[count + 2] = taps[count + 3] = 0.0
+    _sample_gaussian(taps, mean, precision, longest, count)
     if not largest(where(is_short, 1.0, 0.0)):
         return
     # What is left of the mass and of two moments about the centre, after the steps of two nodes or more.
@@ -123,13 +144,19 @@ def propagate(s: Scalars, block: Block, predicted: Block, taps: Block, first: in
         taps, block[STEP_MEAN] * per_tick, block[STEP_VARIANCE] * (per_tick * per_tick), longest, steps
     )
     floor = FLOOR if abs(shift) < 2 * s.nodes else 0.0  # further off, even the floor would outweigh a jump
-    # Two nodes at a time share their loads, which are what the time goes on.
-    for target in range(0, count, 2):
+    # Four nodes at a time share their loads, which are what the time goes on.
+    for target in range(0, count, 4):
         lag = longest - shift - target + 1  # a source node's tap is this far after it
-        start, mass, next_mass = max(0, 1 - lag), same(floor), same(floor)
-        tap = taps[min(start + lag - 1, steps + 1)]
-        for node in range(start, min(s.count, steps + 2 - lag)):
-            next_mass += block[DENSITY + node] * tap
-            tap = taps[node + lag]
-            mass += block[DENSITY + node] * tap
-        predicted[target], predicted[target + 1] = mass, next_mass
+        start, end = max(0, 1 - lag), min(s.count, steps + 4 - lag)
+        first_mass = second_mass = third_mass = fourth_mass = same(floor)
+        place = min(start + lag, steps + 4)
+        tap, second_tap, third_tap = taps[place - 1], taps[max(place - 2, 0)], taps[max(place - 3, 0)]
+        for node in range(start, end):
+            mass = block[DENSITY + node]
+            fourth_mass += mass * third_tap
+            third_mass += mass * second_tap
+            second_mass += mass * tap
+            tap, second_tap, third_tap = taps[node + lag], tap, second_tap
+            first_mass += mass * tap
+        predicted[target], predicted[target + 1] = first_mass, second_mass
+        predicted[target + 2], predicted[target + 3] = third_mass, fourth_mass

@@ -21,7 +21,7 @@ from streamfilter.models.fm.hedge import apply_hedge, score_hedge
 from streamfilter.models.fm.lanes import block_of
 from streamfilter.models.fm.noise import weigh_lanes, weigh_nodes
 from streamfilter.models.fm.propagation import measure_step, propagate, step_reach
-from streamfilter.models.fm.regimes import switch_volatility, weigh_wait
+from streamfilter.models.fm.regimes import over_last_second, switch_volatility, weigh_wait
 from streamfilter.models.fm.rows import Rows, write_row
 from streamfilter.models.fm.window import coarsen, plan_window, refine, settle
 from streamfilter.numerics.compile import Flags, Floats, Integers, Singles, kernel, subroutine
@@ -85,7 +85,7 @@ def _advance(
     own, because the recursion would then be compiled twice.
     """
     s, scoring, unbanked = scalars[0], not len(levels), 0.0
-    predicted, spare = block_of(scratch, 0, 0), block_of(scratch, 0, s.nodes + 1)
+    predicted, spare = block_of(scratch, 0, 0), block_of(scratch, 0, s.nodes + 3)
     if not scoring and tick_size != s.tick_size:
         return True
     for trade in range(0 if scoring else s.next_trade, len(rows) if scoring else len(levels)):
@@ -150,10 +150,12 @@ def _advance(
         states[trade, _VALUE, _SD] = describe_value(s, memory, weights, lines) * s.tick_size
         states[trade, _VALUE, _MEAN] = s.value * s.tick_size
         volatility, volatility_sd, drift, rho = describe_volatility(s, memory, lines)
-        states[trade, _VOLATILITY, _MEAN] = volatility * s.tick_size
-        states[trade, _VOLATILITY, _SD] = volatility_sd * s.tick_size
         if moves is not None:
             estimate_clustering(s, memory, moves)
+            if s.states > 1:
+                volatility, volatility_sd = over_last_second(s, memory, wait if continues else math.inf)
+        states[trade, _VOLATILITY, _MEAN] = volatility * s.tick_size
+        states[trade, _VOLATILITY, _SD] = volatility_sd * s.tick_size
         forecast(s, lines, moves, outcomes, drift, rho, outlook, trade)
         apply_hedge(s, outcomes, forecasts, trade)
         s.ess = _effective_share(s, weights)

@@ -4,7 +4,9 @@ import math
 
 from streamfilter.models.fm.arrays import (
     DENSITY,
+    EARLIER,
     LANE_WEIGHTS,
+    LATEST,
     LOG_RATE,
     RATE_SLOPE,
     SPARE,
@@ -43,6 +45,52 @@ def switch_volatility(s: Scalars, memory: Singles, weights: Floats, wait: float)
             for state in range(s.states):
                 block = block_of(memory, state * blocks + index, 0)
                 block[row] = (1 - block[SPARE]) * block[row] + block[SPARE] * mixed
+
+
+@subroutine
+def _over_states(s: Scalars, memory: Singles) -> tuple[float, float]:
+    """Return the mean and the mean square of the lanes' volatilities, which are in SPARE.
+
+    A multiplier is the exponential of a lognormal `spread`, so it has no mean, and the furthest cell would
+    decide the cells' own. Each state therefore has its geometric mean, and an sd from that of the log.
+    """
+    blocks, mean, square = s.cells // WIDTH, 0.0, 0.0
+    for state in range(s.states):
+        chance = logs = squared_logs = 0.0
+        for index in range(state * blocks, (state + 1) * blocks):
+            for place in range(WIDTH):
+                weight, log = memory[index, WEIGHT, place], math.log(memory[index, SPARE, place] + 1e-30)
+                chance, logs, squared_logs = (
+                    chance + weight,
+                    logs + weight * log,
+                    squared_logs + weight * log**2,
+                )
+        centre, variance = logs / chance, max(squared_logs / chance - (logs / chance) ** 2, 0.0)
+        mean += chance * math.exp(centre)
+        square += chance * math.exp(2 * centre) * (1 + variance)
+    return mean, square
+
+
+@subroutine
+def over_last_second(s: Scalars, memory: Singles, wait: float) -> tuple[float, float]:
+    """Return the mean and sd of the filtered volatility at a moment of about the last second.
+
+    `describe_volatility` must have run just before.
+
+    A price that swings for a few milliseconds puts the filter in a state that would be absurd if it were
+    taken to last for the second in which volatility is stated. So each state counts for as long as it held.
+    """
+    sums, (mean, square) = s.last_second, _over_states(s, memory)
+    if wait > 0:
+        kept = math.exp(-wait)
+        for moment in range(3):
+            sums[EARLIER, moment] = kept * (sums[EARLIER, moment] + sums[LATEST, moment])
+        sums[LATEST, 0] = 1 - kept
+    share = max(sums[LATEST, 0], 1e-15)
+    sums[LATEST, 1], sums[LATEST, 2] = share * mean, share * square
+    whole = sums[EARLIER, 0] + share
+    mean, square = (sums[EARLIER, 1] + sums[LATEST, 1]) / whole, (sums[EARLIER, 2] + sums[LATEST, 2]) / whole
+    return mean, math.sqrt(max(square - mean * mean, 0.0))
 
 
 @subroutine

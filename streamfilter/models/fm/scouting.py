@@ -8,7 +8,7 @@ lattice cannot cross the valley between them. So cells are now and then scattere
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -21,8 +21,8 @@ from streamfilter.models.fm.sweep import Sweep
 from streamfilter.numerics.compile import Floats
 
 # Between two scouts: the fewest trades, and their share of those kept. Each switch can raise a new peak.
-_WAITS, _WAITS_WITH_STATES, _LONGEST_WAIT = (1000, 2.0), (500, 0.4), 50_000
-_SAMPLED_TRADES = 3500
+_WAITS, _WAITS_WITH_STATES, _LONGEST_WAIT = (1000, 5.0), (250, 0.4), 50_000
+SAMPLED_TRADES = 3500
 _DEPTH = 10.0  # how far the log of a variance is tried below that of the changes
 _LEAST_MOVED = 0.02  # share of the variance, from one part of the model to another
 _SHIFT, _STATE_SD, _SWITCH_RATE_SD = 1.0, 0.4, 1.5  # of the cells that try other volatility states
@@ -31,13 +31,9 @@ _LANDING_SD = 0.2  # of a lattice that starts again on a scattered cell, in the 
 LEAST_GAIN, _LEAST_SAMPLED_GAIN = 3.0, 0.1
 
 
-def _has_states(coordinates: Collection[str]) -> bool:
-    return "log_spread" in coordinates or "log_switch_rate" in coordinates
-
-
-def trades_until_scouting(kept: int, coordinates: Collection[str]) -> int:
+def trades_until_scouting(kept: int, cells: MovingCells) -> int:
     """Return how long to wait for the next scout, when this many trades are kept."""
-    least, growth = _WAITS_WITH_STATES if _has_states(coordinates) else _WAITS
+    least, growth = _WAITS_WITH_STATES if cells.states > 1 else _WAITS
     return min(max(int(growth * kept), least), _LONGEST_WAIT)
 
 
@@ -95,7 +91,7 @@ def _scatter(
         lattice.tick_size,
     )
     # Most cells of a moving volatility keep the shares of the variance, and change its states instead.
-    shifted = (np.arange(cells) % 4 > 0) & (len(lattice.state_shares()) > 1)
+    shifted = (np.arange(cells) % 4 > 0) & (lattice.states > 1)
     offsets = _other_states(lattice, mean, cells, generator)
     columns = {name: value + shifted * offsets.get(name, 0.0) for name, value in centre.items()}
     whole, wait = _variance_of_changes(blocks)
@@ -117,7 +113,7 @@ def _scatter(
 def send_scout(sweep: Sweep, history: History, cells: MovingCells, generator: np.random.Generator) -> None:
     """Start an idle sweep on scattered cells, over evenly spaced blocks. The first is at the posterior."""
     posterior = cells.posterior().mean
-    sweep.skipped = (history.trades - 1) // _SAMPLED_TRADES
+    sweep.skipped = (history.trades - 1) // SAMPLED_TRADES
     blocks = [history.block(index) for index in range(0, history.closed_blocks + 1, sweep.skipped + 1)]
     sweep.points = points = _scatter(cells, posterior, sweep.cells, blocks, generator)
     points[0] = posterior

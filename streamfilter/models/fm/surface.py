@@ -8,6 +8,7 @@ likeliest.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from functools import cache
 from itertools import combinations_with_replacement
 from typing import NamedTuple
@@ -104,12 +105,12 @@ class KrigedSurface:
         variance = root[size, :size] @ root[size, :size] / size
         return size * math.log(variance + 1e-12) + 2 * float(np.log(root.diagonal()[:size]).sum())
 
-    def best_shape(self, start: Floats, heights: Floats) -> Floats:
-        """Return the shape that, searched from `start` one number at a time, best suits these heights."""
+    def best_shape(self, start: Floats, heights: Floats, places: Iterable[int]) -> Floats:
+        """Return the shape that best suits these heights, searched from `start` at one place at a time."""
         departures = self._contrasts @ (heights - heights.max())
         best, least = start, self._implausibility(start, departures)
-        for place, step in enumerate([_LENGTH_STEP] * (len(start) - 1) + [_NUGGET_STEP]):
-            before = best
+        for place in places:
+            before, step = best, _LENGTH_STEP if place < len(start) - 1 else _NUGGET_STEP
             for move in np.outer((step, -step), np.arange(len(best)) == place):
                 while is_shape(rival := best + move):
                     if not (implausibility := self._implausibility(rival, departures)) < least - 1:

@@ -16,7 +16,7 @@ from streamfilter.models.fm.parameters import MAY_VANISH, SLOPES, Parameterisati
 from streamfilter.models.fm.quadrature import climb
 from streamfilter.models.fm.surface import KrigedSurface, is_shape, plain_shape
 from streamfilter.numerics.compile import Floats, Singles
-from streamfilter.state.layout import COUNT, FLAG, Array, Group, Layout, OrNone, Scalar, UpTo
+from streamfilter.state.layout import COUNT, Array, Group, Layout, OrNone, Scalar, UpTo
 from streamfilter.state.stateful import Part, Stateful
 
 # A surface's cost grows as the cube of its cells. More than these make several, whose heights are averaged.
@@ -30,6 +30,7 @@ _MOST_REACH, _MOST_SLOPE_REACH = 20.0, 2.0
 # A floor over the scale's mean: for each unit of its squared coefficient of variation, and at most.
 _FLOOR_PER_VARIATION, _HIGHEST_FLOOR = 30.0, 8.0
 _NO_FLOOR = -1000.0
+_TUNED_AT_ONCE = 2  # numbers of a shape, so that no trade waits long
 
 
 class Frame(NamedTuple):
@@ -70,7 +71,7 @@ class Sweep(Stateful):
                 Group(Frame, log_floors=Array(np.float64, coordinate=names), gaussian=gaussian_field(names))
             ),
             "shape": Array(np.float64, number=(*names, "nugget")),
-            "tuned": FLAG,  # whether that shape has been suited to these cells
+            "tuned_places": Scalar(int, 0, len(names) + 1),  # of that shape, which suit these cells
             "skipped": COUNT,  # blocks after each that is scored
             "scores": Array(np.float32, block=UpTo(), cell=self.cells),
             "scored": Scalar(int, 0, LONGEST_BLOCK),  # rows of the last block that it has reached
@@ -85,6 +86,8 @@ class Sweep(Stateful):
             raise MisfitSnapshotError("are not those of a pass", "points")
         if self.running and not (self.frame or may_scout):
             raise MisfitSnapshotError("is missing", "frame")
+        if self.running and not (self.tuned or may_scout):
+            raise MisfitSnapshotError("are too few", "tuned_places")
         most = history.closed_blocks + 1 if self.running else 1
         if not 1 <= len(self.scores) <= most or not np.isfinite(self.scores).all():
             raise MisfitSnapshotError("are not those of the history's blocks", "scores")
@@ -99,7 +102,7 @@ class Sweep(Stateful):
         self.points: Floats | None = None
         self.frame: Frame | None = None
         self._surfaces: list[KrigedSurface] = []
-        self.shape, self.tuned, self.skipped = plain_shape(len(self._may_vanish)), False, 0
+        self.shape, self.tuned_places, self.skipped = plain_shape(len(self._may_vanish)), 0, 0
         self._rewind()
 
     def _rewind(self) -> None:
@@ -160,12 +163,16 @@ class Sweep(Stateful):
                 surface.take_shape(self.shape)
         return self._surfaces
 
+    @property
+    def tuned(self) -> bool:
+        """Whether the whole shape has been suited to these cells."""
+        return self.tuned_places == len(self.shape)
+
     def tune(self, weights: Floats) -> None:
-        """Suit the surfaces to the likelihood of the blocks, each raised to its weight."""
-        self.shape = self.surfaces[0].best_shape(
-            self.shape, weights @ self.scores[:, : len(self._rule.points)]
-        )
-        self.tuned = True
+        """Suit the next few numbers of the shape to the blocks' likelihoods, each raised to its weight."""
+        places = range(self.tuned_places, min(self.tuned_places + _TUNED_AT_ONCE, len(self.shape)))
+        heights = weights @ self.scores[:, : len(self._rule.points)]
+        self.shape, self.tuned_places = self.surfaces[0].best_shape(self.shape, heights, places), places.stop
 
     def uphill(self, weights: Floats, earlier: Gaussian) -> tuple[Gaussian, float]:
         """Return where the cells alone say that the posterior lies, and the log density at the highest."""

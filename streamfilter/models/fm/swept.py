@@ -18,7 +18,7 @@ from streamfilter.numerics.compile import Floats
 
 USELESS = 60.0  # the doubt from which a reading is never taken
 _PROBES, _SEARCHING_CELLS, _ROUNDS, _EXACT_ROUNDS = 64, 256, 6, 2
-FOUND_ESS, _GOOD_ESS = 0.1, 0.65
+FOUND_ESS, _SERVING_ESS, _GOOD_ESS = 0.1, 0.35, 0.65
 _TOLERATED_EVIDENCE, _TOLERATED_MEAN = 0.4, 0.06
 _SURE_RADIUS = 1.5  # in a sweep's sds. Beyond it, kriging understates its errors on real trades in proportion
 _LAST_CELLS, _EDGE = 3.3, 4.5  # in the same sds: where the cells end, and where the surface does
@@ -73,7 +73,7 @@ class ExactDensity(NamedTuple):
         """Lay the rule on a bell, and again on what it finds."""
         return Reading(integrate(rule, self.log_density, bell, rounds), SweepErrors(0.0, 0.0), 0.0)
 
-    def find(self, rule: Rule, start: Bell) -> Reading:
+    def find(self, rule: Rule, start: Bell, fresh: bool = True) -> Reading:
         """Lay the rule on the posterior, which is searched for from `start`."""
         return self.read(rule, start, _EXACT_ROUNDS)
 
@@ -108,10 +108,13 @@ class SweptDensity:
         errors = self._errors(found.points, found.weights)
         return Reading(found, errors, errors.doubt if found.ess > FOUND_ESS else math.inf)
 
-    def find(self, rule: Rule, start: Bell) -> Reading:
-        """Lay the rule on the posterior. If that is far off or of an odd shape, more cells find it."""
+    def find(self, rule: Rule, start: Bell, fresh: bool) -> Reading:
+        """Lay the rule on the posterior. If that is far off or of an odd shape, more cells find it.
+
+        More is asked of a `fresh` start than of one that the posterior has had time to leave.
+        """
         reading = self.read(rule, start)
-        if reading.found.ess > _GOOD_ESS or reading.errors.doubt > USELESS:
+        if reading.found.ess > (_GOOD_ESS if fresh else _SERVING_ESS) or reading.errors.doubt > USELESS:
             return reading
         cells, axes = rule.points.shape
         finer = standard_rule(max(cells, _SEARCHING_CELLS), axes)

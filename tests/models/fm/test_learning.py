@@ -16,7 +16,8 @@ pytestmark = pytest.mark.long
 
 @pytest.mark.parametrize("name", fm.CASES)
 def test_each_model_recovers_its_simulators_parameters(name):
-    (found,) = fm.recoveries(name, 2500, runs=1)
+    # A moving volatility must have switched several times: just after its first, the cells still lag.
+    (found,) = fm.recoveries(name, 5000 if "volatility" in name else 2500, runs=1)
     # Relative frequencies keep a wide sd until the price has crossed many coarse steps. Table 4 tests them.
     assert found.complaints(weakly_identified=("alpha", "beta") if name == "clustering" else ()) == []
 
@@ -37,9 +38,17 @@ def test_a_fifth_of_table_2_holds_the_truth():
     parameters, log_factor = fm.paper_simulation(10_000, seed=1)
     for name, truth in fm.TABLE_2_TRUTH.items():
         assert abs(parameters[name]["mean"] - truth) < 4 * parameters[name]["sd"], name
-    # A fifth of the trades widens the paper's sd by √5. The prior's is many times that.
-    assert parameters["rho"]["sd"] < 2 * math.sqrt(5) * fm.TABLE_2_ESTIMATES["rho"][1]
     assert log_factor > -math.log(100)
+
+
+def test_the_lattice_knows_rho_about_as_well_as_the_papers():
+    """The published sd adds the errors of α and β, which the paper's leaves out."""
+    table = {"process": "lsde", "trade_clock": False, "clustering": [2, 4]}
+    ticks = fm.paper_ticks(settings_of(table, tick_size=0.125), "fm", 10_000, seed=1)
+    posterior = run(table, ticks, tick_size=0.125).model.posterior()
+    sd = math.sqrt(np.cov(posterior.cells["rho"], aweights=posterior.weights, ddof=0))
+    # A fifth of the trades widens the paper's sd by √5. The prior's is many times that.
+    assert sd < 2 * math.sqrt(5) * fm.TABLE_2_ESTIMATES["rho"][1]
 
 
 def test_relative_frequency_gives_table_4():

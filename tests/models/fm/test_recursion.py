@@ -164,12 +164,14 @@ def test_switching_and_intensity_follow_theorem_1(intensity):
     )
     exponents, modes = linalg.eigh(generator - np.diag(rates))
     posterior, expected = np.tile(noise_probability(levels[0] - np.rint(x), 0.2), 2), 0.0
+    volatility = 0.0
     for level, wait in zip(levels[1:], waits, strict=True):
         posterior = modes @ (np.exp(exponents * wait) * (modes.T @ (posterior / posterior.sum())))
         posterior *= np.tile(noise_probability(level - np.rint(x), 0.2), 2) * (rates if wait else 1)
         expected += np.log(posterior.sum())
+        filtered = posterior.reshape(2, -1).sum(axis=1) @ multipliers * 0.003 / posterior.sum()
+        volatility = filtered + np.exp(-wait) * (volatility - filtered)
 
     ours = run(table, ticks)
     assert ours.log_predictive.sum() == pytest.approx(expected, abs=NEGLIGIBLE)
-    volatility = posterior.reshape(2, -1).sum(axis=1) @ multipliers * 0.003 / posterior.sum()
     assert ours.columns["state.volatility.mean"][-1] == pytest.approx(volatility, rel=0.03)

@@ -19,7 +19,7 @@ def test_a_surface_follows_a_likelihood_that_no_polynomial_does_and_knows_its_er
 
     points, at = standard_rule(64, 3).points, np.random.default_rng(1).normal(size=(200, 3))
     surface = KrigedSurface(points)
-    surface.take_shape(surface.best_shape(plain_shape(3), likelihood(points)))
+    surface.take_shape(surface.best_shape(plain_shape(3), likelihood(points), range(4)))
     found = surface.fit(likelihood(points)).at(at)
     errors, sds = np.abs(found.heights - likelihood(at)), np.sqrt(found.variances)
     assert np.median(errors) < 0.1

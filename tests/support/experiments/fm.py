@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamfilter import Engine, Settings, load_settings, simulate
+from streamfilter.models.fm import FmSettings
+from streamfilter.numerics.compile import Floats
 from tests.support.recovery import Recovery, recovery_of
 
 Table = dict[str, Any]
@@ -25,6 +28,7 @@ TABLE_4_COUNTS = (11218, 2791, 9136, 2199, 10009, 2826, 9376, 2382)
 TABLE_4_ESTIMATES = {"alpha": 0.2414, "beta": 0.3502}
 # The paper does not say; these are its Microsoft data's: 50,000 trades in two months, at about $80.
 PAPER_PRICE, PAPER_WAIT = 80.0, 19.0
+PRIOR_SD = 0.5
 
 
 class Case(NamedTuple):
@@ -32,20 +36,25 @@ class Case(NamedTuple):
 
     model: Table
     parameters: Mapping[str, float] = {}
+    prior_sds: Mapping[
+        str, float
+    ] = {}  # in `calibration`, of coordinates whose value could otherwise run away
 
 
 CASES = {
     "default": Case({}),
     "no trade clock": Case({"trade_clock": False}),
     "GBM": Case({"process": "gbm", "trade_clock": False}),
-    "OU": Case({"process": "ou", "trade_clock": False}, {"a": 1.0, "b": -0.01}),
+    "OU": Case({"process": "ou", "trade_clock": False}, {"a": 1.0, "b": -0.01}, {"reversion": 0.2}),
     "clustering": Case({"clustering": [5, 10], "trade_clock": False}),
     "clustering on the lattice": Case(
         {"clustering": [5, 10], "clustering_method": "lattice", "trade_clock": False}
     ),
     "moving volatility": Case({"volatility_states": 3, "trade_clock": False, "fixed": {"mu": 0}}),
     "constant intensity": Case({"intensity": "constant", "trade_clock": False}),
-    "intensity by value": Case({"intensity": "value", "trade_clock": False}, {"rate_slope": 2.0}),
+    "intensity by value": Case(
+        {"intensity": "value", "trade_clock": False}, {"rate_slope": 2.0}, {"drift": 0.03}
+    ),
     "intensity by volatility": Case(
         {"intensity": "volatility", "volatility_states": 2, "trade_clock": False, "fixed": {"mu": 0}}
     ),
@@ -74,12 +83,15 @@ def stream(settings: Settings, ticks: Mapping[str, Any]) -> Table:
     return models
 
 
-def paper_models(settings: Settings, trades: int, seed: int) -> Table:
+def paper_ticks(settings: Settings, model: str, trades: int, seed: int) -> Mapping[str, Any]:
     truth = TABLE_2_TRUTH | TABLE_4_ESTIMATES
-    drawn = simulate(
-        settings, "lsde", trades, parameters=truth, seed=seed, price=PAPER_PRICE, mean_wait=PAPER_WAIT
-    )
-    return stream(settings, drawn.ticks)
+    return simulate(
+        settings, model, trades, parameters=truth, seed=seed, price=PAPER_PRICE, mean_wait=PAPER_WAIT
+    ).ticks
+
+
+def paper_models(settings: Settings, trades: int, seed: int) -> Table:
+    return stream(settings, paper_ticks(settings, "lsde", trades, seed))
 
 
 def paper_simulation(trades: int, seed: int) -> tuple[Table, float]:
@@ -107,6 +119,32 @@ def recoveries(name: str, trades: int, runs: int) -> list[Recovery]:
         simulate(settings, "fm", trades, parameters=CASES[name].parameters, seed=seed) for seed in range(runs)
     )
     return [recovery_of(settings, "fm", *drawn) for drawn in draws]
+
+
+def calibration(name: str, trades: int, runs: range) -> dict[str, Floats]:
+    """Return each parameter's errors in posterior sds, when each run's truth is drawn from the model's prior.
+
+    An exact posterior's errors then have a mean square of 1, however few the trades. The default priors span
+    instruments of every kind, so this one is narrower, and is centred on the case's parameters.
+    """
+    case, errors = CASES[name], defaultdict(list)
+    plain = configure({"fm": case.model})
+    ticks, centre = simulate(plain, "fm", trades, parameters=case.parameters)
+    own, price = plain.models["fm"], float(ticks["price"][0])
+    assert isinstance(own, FmSettings)
+    space = own.parameterisation()
+    mean = space.encode(space.complete({key: np.array([centre[key]]) for key in space.learned}, 1), price)[0]
+    sds = np.array([case.prior_sds.get(key, PRIOR_SD) for key in space.coordinates])
+    prior = {"names": space.coordinates, "mean": mean.tolist(), "covariance": np.diag(sds**2).tolist()}
+    settings = configure({"fm": case.model | {"prior": {"*": prior}}})
+    for run in runs:
+        generator = np.random.default_rng([list(CASES).index(name), run])
+        values = space.decode(generator.normal(mean, sds)[None], price)
+        truth = centre | {key: float(values[space.general[key]][0]) for key in space.learned}
+        drawn = simulate(settings, "fm", trades, parameters=truth, seed=int(generator.integers(2**31)))
+        for key, found in stream(settings, drawn.ticks)["fm"]["parameters"].items():
+            errors[key].append((found["mean"] - truth[key]) / found["sd"])
+    return {key: np.array(each) for key, each in errors.items()}
 
 
 def log_bayes_factors(truth: str, rival: str, trades: int, runs: int) -> list[float]:

@@ -67,6 +67,7 @@ def upgrade(saved: State) -> State:
         "ruler": _ruler(scalars),
         "base": saved["base"],
         "tally": _tally(tally),
+        "last_second": np.zeros((2, 3)),
         "hedge_weights": hedge[:_HEDGE_SHARES],
         "unhedged": hedge[_HEDGE_SHARES:],
         "recent_outcomes": np.zeros((2, len(hedge) - _HEDGE_SHARES)),
