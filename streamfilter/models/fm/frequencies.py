@@ -8,6 +8,8 @@ from streamfilter.messages import Posterior
 from streamfilter.models.fm.arrays import ALL_PRICES, IN_BLOCK, PRICES, PRODUCTS, SQUARES, Scalars
 from streamfilter.models.fm.clustering import CLUSTERING_NAMES, FIXED, SHARE
 
+_ODDS_PER_MISPLACED = 1.25  # by which simulated errors of ρ have a mean square of one sd
+
 
 def with_clustering(found: dict[str, Posterior], s: Scalars, kept: float) -> dict[str, Posterior]:
     """Add α and β where they are not fixed, with standard errors from the spread between blocks.
@@ -35,9 +37,9 @@ def with_clustering(found: dict[str, Posterior], s: Scalars, kept: float) -> dic
         variances += variance
     if "rho" in found:
         # Each price was filtered with the estimates of its time, whose variance fell as one over the blocks.
-        # The moves that they misplace, as a share of the prices that stay, change ρ's odds by about as much.
+        # The moves that they misplace, as a share of the prices that stay, raise ρ's odds in proportion.
         mean, sd = found["rho"].mean, found["rho"].sd
         staying = 1 - movable * float(s["alpha"] + s["beta"])
         misplaced = kept * movable * math.sqrt(variances * (1 + math.log(blocks))) / staying
-        found["rho"] = Posterior(mean, math.hypot(sd, mean * (1 - mean) * misplaced))
+        found["rho"] = Posterior(mean, math.hypot(sd, mean * (1 - mean) * _ODDS_PER_MISPLACED * misplaced))
     return found

@@ -53,7 +53,9 @@ CASES = {
     "moving volatility": Case({"volatility_states": 3, "trade_clock": False, "fixed": {"mu": 0}}),
     "constant intensity": Case({"intensity": "constant", "trade_clock": False}),
     "intensity by value": Case(
-        {"intensity": "value", "trade_clock": False}, {"rate_slope": 2.0}, {"drift": 0.03}
+        {"intensity": "value", "trade_clock": False},
+        {"rate_slope": 2.0},
+        {"drift": 0.03, "log_volatility": 0.2},
     ),
     "intensity by volatility": Case(
         {"intensity": "volatility", "volatility_states": 2, "trade_clock": False, "fixed": {"mu": 0}}
