@@ -14,7 +14,7 @@ from streamfilter.models.fm.filters import ValueFilter
 from streamfilter.models.fm.lattice import MIN_ESS, Rule, conditioned, forget, moments, standard_rule
 from streamfilter.models.fm.options import FmOptions
 from streamfilter.models.fm.parameters import Values
-from streamfilter.models.fm.quadrature import Bell, Quadrature, bell_towards, climb
+from streamfilter.models.fm.quadrature import Bell, Quadrature, bell_towards, climb, rule_error
 from streamfilter.numerics.compile import Floats, Integers
 from streamfilter.state.layout import COUNT, Array, Field, Group, Layout, Scalar, State
 from streamfilter.state.stateful import Stateful
@@ -248,6 +248,12 @@ class MovingCells(Cells):
         self.reweigh(found.weights)
         if fresh:
             self._live.base[:] = found.weights
+
+    @property
+    def laid_error(self) -> float:
+        """That of the cells' integral when they were fresh. A shift of the posterior adds far less."""
+        base = self._live.base
+        return rule_error(1 / float(base @ (base / self.rule.weights)), len(base))
 
     def reweigh(self, weights: Floats) -> None:
         """Give the cells these posterior probabilities."""

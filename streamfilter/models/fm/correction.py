@@ -264,11 +264,13 @@ class Corrector(Stateful):
     def _take(self, reading: Reading) -> None:
         if (found := reading.found).ess > FOUND_ESS:
             self._cells.take(found, self.unread)
+            error = self._cells.laid_error
         else:  # so few cells would give sds that are far too small
             self._cells.move_to(found.next_bell())
+            error = found.error
         self._correct_evidence(self.banked + found.log_total - self._scalars["evidence"])
         self.last_read, self.trusted = found.weights @ found.points, reading.doubt <= _TRUSTED
-        self._state_errors(reading.errors.plus(SweepErrors(found.error, found.error)))
+        self._state_errors(reading.errors.plus(SweepErrors(error, error)))
 
     def _follow(self, kept: float) -> None:
         """Lay the lattice again from its own moments, until there is a reading to correct it."""

@@ -48,7 +48,8 @@ _PRIORS = {
 }
 # Logs of what the data may allow to be zero.
 MAY_VANISH = ("log_volatility", "log_tau", "logit_rho", "log_spread", "logit_alpha", "logit_beta")
-SLOPES = ("drift", "reversion", "elasticity", "rate_slope")
+DRIFTS = ("drift", "reversion")  # which come first, and in which a log likelihood is nearly quadratic
+SLOPES = (*DRIFTS, "elasticity", "rate_slope")
 _PER_PRICE = ("log_volatility", "log_tau")
 
 Values = dict[str, Floats]  # for each parameter, under the LSDE's names, its value in each cell
@@ -64,7 +65,7 @@ class Parameterisation:
         self._given = dict.fromkeys(_ZERO_UNLESS_NAMED + _SHARES, 0.0)
         self._given |= {self.general[name]: fixed[name] for name in names if name in fixed}
         self.coordinates = (
-            *("drift", "reversion")[: len(self._free & {"a", "b"})],
+            *DRIFTS[: len(self._free & {"a", "b"})],
             *("log_volatility", "elasticity")[: len(self._free & {"c", "d"})],
             *(["logit_rho"] if "rho" in self._free else []),
             *(f"log_{name}" for name in _POSITIVE if name in self._free),

@@ -96,12 +96,17 @@ class Quadrature(NamedTuple):
     @property
     def error(self) -> float:
         """One sd of error in that, and in a mean, in the density's sds."""
-        return LATTICE_GAIN * math.sqrt(max(1 / self.ess - 1, 0.0) / len(self.points))
+        return rule_error(self.ess, len(self.points))
 
     def next_bell(self) -> Bell:
         """Return where to lay cells next."""
         found = bell_towards(self.rule, self.points, self.log_ratios)
         return found or Bell.plain(climb(self.points, self.log_densities))
+
+
+def rule_error(ess: float, cells: int) -> float:
+    """Return one sd of error in the log of an integral, on cells with this effective share."""
+    return LATTICE_GAIN * math.sqrt(max(1 / ess - 1, 0.0) / cells)
 
 
 def reweighted(base: Floats, log_ratios: Floats) -> tuple[Floats, float]:

@@ -44,17 +44,17 @@ def _correlations(left: Floats, right: Floats) -> Floats:
 
 
 @cache
-def _factors(axes: int) -> Integers:
+def _factors(axes: int, straight: int) -> Integers:
     """Return (3, terms): for each term of the trend, the axes that it multiplies. `axes` stands for 1."""
     quadratic = [(*pair, axes) for pair in combinations_with_replacement(range(axes + 1), 2)]
-    return np.array(quadratic + [(axis,) * 3 for axis in range(axes)]).T
+    return np.array(quadratic + [(axis,) * 3 for axis in range(straight, axes)]).T
 
 
-def _trend(points: Floats) -> Floats:
-    """Return the terms of a quadratic, and each axis's cube."""
+def _trend(points: Floats, straight: int) -> Floats:
+    """Return the terms of a quadratic, and the cube of each axis after the first `straight`."""
     columns = np.ones((points.shape[1] + 1, len(points)))
     columns[:-1] = points.T
-    first, second, third = columns[_factors(points.shape[1])]
+    first, second, third = columns[_factors(points.shape[1], straight)]
     terms: Floats = (first * second * third).T
     return terms
 
@@ -65,10 +65,13 @@ class KrigedSurface:
     A height is the least-squares trend's, plus a regression on the surprises: the known heights' departures
     from the trend, made independent. Working with a root of their covariance keeps the digits that its
     inverse would lose.
+
+    Along the first `straight` axes the heights are known to be nearly quadratic. A cube there would only
+    pick up what the other axes leave unexplained.
     """
 
-    def __init__(self, points: Floats) -> None:
-        trend = _trend(points)
+    def __init__(self, points: Floats, straight: int = 0) -> None:
+        self.straight, trend = straight, _trend(points, straight)
         basis, triangle = np.linalg.qr(trend, mode="complete")
         terms = trend.shape[1]
         self._points, self._contrasts = points, basis[:, terms:].T.copy()
@@ -138,7 +141,7 @@ class Estimate:
     """A surface's `heights` at some points, and the `variances` of their errors."""
 
     def __init__(self, fit: Fit, points: Floats) -> None:
-        surface, terms = fit.surface, _trend(points)
+        surface, terms = fit.surface, _trend(points, fit.surface.straight)
         self._fit, self._scaled = fit, points / surface.lengths
         correlations = _correlations(self._scaled, surface.scaled)
         left = correlations - terms @ surface.trend_covariance

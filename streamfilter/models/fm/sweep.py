@@ -12,7 +12,7 @@ from streamfilter.models.fm.cells import gaussian_field
 from streamfilter.models.fm.filters import ValueFilter
 from streamfilter.models.fm.history import LONGEST_BLOCK, History
 from streamfilter.models.fm.lattice import moments, standard_rule
-from streamfilter.models.fm.parameters import MAY_VANISH, SLOPES, Parameterisation
+from streamfilter.models.fm.parameters import DRIFTS, MAY_VANISH, SLOPES, Parameterisation
 from streamfilter.models.fm.quadrature import climb
 from streamfilter.models.fm.surface import KrigedSurface, is_shape, plain_shape
 from streamfilter.numerics.compile import Floats, Singles
@@ -156,8 +156,9 @@ class Sweep(Stateful):
         """What interpolates between the cells."""
         if not self._surfaces:
             assert self.points is not None
+            drifts = sum(name in DRIFTS for name in self._parameters.coordinates)
             designs = self.standardise(self.points).reshape(-1, *self._rule.points.shape)
-            self._surfaces = [KrigedSurface(each) for each in designs]
+            self._surfaces = [KrigedSurface(each, drifts) for each in designs]
         if self.tuned and self._surfaces[0].shape is not self.shape:
             for surface in self._surfaces:
                 surface.take_shape(self.shape)

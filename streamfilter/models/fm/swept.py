@@ -10,10 +10,10 @@ import numpy as np
 from streamfilter.inference.gaussian import Gaussian
 from streamfilter.models.fm.cells import MovingCells
 from streamfilter.models.fm.history import History
-from streamfilter.models.fm.lattice import Rule, standard_rule
+from streamfilter.models.fm.lattice import Rule, default_cells, standard_rule
 from streamfilter.models.fm.quadrature import Bell, Quadrature, integrate
 from streamfilter.models.fm.surface import Estimate
-from streamfilter.models.fm.sweep import Sweep
+from streamfilter.models.fm.sweep import CELLS_PER_SURFACE, Sweep
 from streamfilter.numerics.compile import Floats
 
 USELESS = 60.0  # the doubt from which a reading is never taken
@@ -144,5 +144,7 @@ class SweptDensity:
         # A peak beyond the cells may be only where the surface stops rising.
         errors += max(max(map(abs, centre)) - _LAST_CELLS, 0.0)
         (error, *slope_errors), (penalty, *pulls) = errors.tolist(), (sums @ penalties[some]).tolist()
+        # On real trades, cells beyond the usual number make the evidence surer than kriging says.
+        error *= min(default_cells(at.shape[1]) / min(self._sweep.cells, CELLS_PER_SURFACE), 1.0)
         pull = max(map(abs, pulls))
         return SweepErrors(error, max(slope_errors)).plus(SweepErrors(penalty + pull * pull / 2, pull))
