@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from replay.fitting import table
-from replay.report.learning import marginal_chart
+from replay.report.marginals import marginal_chart
 from replay.report.page import Chart, PageSection, PageTable, Trace, View, render_page
 from replay.report.traces import colour, line
 from streamfilter.calibration.results import Fit, SymbolFit, Volatility, arviz

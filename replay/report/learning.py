@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from replay import scores
+from replay.report.marginals import marginal_chart
 from replay.report.page import Chart, PageSection, PageTable
 from replay.report.recording import SEQ, Recording
 from replay.report.traces import SOFT, band, colour, line, settled_range
 from streamfilter.engine.summary import MOST_DRIFT
 from streamfilter.messages import Posterior
+from streamfilter.models.fm.options import NEVER_NEGATIVE
 from streamfilter.numerics.compile import Floats
 
 _PARAMETERS_UNFOLDED, _CLEAREST = 12, 8
@@ -47,12 +49,12 @@ def parameters(recording: Recording, summary: dict[str, Any]) -> list[PageSectio
             sections.append(_frozen(model, final))
             continue
         paths = recording.parameter_paths(model)
-        charts = {}
+        charts, marginals = {}, recording.marginals.get(model, {})
         for name, posterior in final.items():
             rows = np.vstack([paths.get(name, np.empty((0, 3))), (last_seq, posterior.mean, posterior.sd)])
-            charts[name] = _parameter(name, posterior, rows, colour(index))
+            positive = bool(marginals) and name in NEVER_NEGATIVE
+            charts[name] = _parameter(name, posterior, rows, colour(index), positive)
         sections += _fold(model, charts, final)
-        marginals = recording.marginals.get(model, {})
         panels = [marginal_chart(name, *each, colour(index)) for name, each in marginals.items()]
         sections.append(
             PageSection(f"Marginal posteriors of {model}", panels, "On the lattice, at the last trade.")
@@ -67,21 +69,9 @@ def _frozen(model: str, final: dict[str, Posterior]) -> PageSection:
     return PageSection(f"Frozen parameters of {model}", [table], folded=len(final) > _PARAMETERS_UNFOLDED)
 
 
-def marginal_chart(name: str, values: Floats, probabilities: Floats, shade: str) -> Chart:
-    """Cells lie unevenly, so their probabilities are easiest to read when summed."""
-    below = line(
-        name, np.append(values[0], values), np.append(0, np.cumsum(probabilities)), shade, shape="hv"
-    )
-    layout = {
-        "yaxis": {"tickformat": ".0%", "hoverformat": ".1%"},
-        "xaxis": {"nticks": 4, "exponentformat": "e"},
-    }
-    return Chart(name, [below], layout, "probability up to each value", "small")
-
-
-def _parameter(name: str, final: Posterior, rows: Floats, shade: str) -> Chart:
+def _parameter(name: str, final: Posterior, rows: Floats, shade: str, positive: bool) -> Chart:
     seq, mean, sd = rows[:, 0], *rows[:, 1:].astype(np.float32).T
-    traces = band(name, seq, mean, sd, shade)
+    traces = band(name, seq, mean, sd, shade, positive)
     layout = {"yaxis": settled_range(traces) | {"nticks": 4, "zerolinecolor": SOFT}}
     return Chart(name, traces, layout, scores.with_error(final), "small", True)
 

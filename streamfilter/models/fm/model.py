@@ -163,6 +163,8 @@ class FmModel(CompiledModel):
         """Return the whole posterior of the parameters. There must have been a trade."""
         learned, weights = self.cells.learned(), self.cells.weights()
         marginals = marginals_of(learned, weights)
+        if self.rivals and isinstance(self.cells, MovingCells):
+            marginals |= self.rivals.marginals(self.cells)
         price = max(int(self._scalars["last_level"]), 1) * self._tick_size
         gaussian = self.cells.as_prior(price) if learned else None
         return LatticePosterior(learned, weights, marginals, gaussian, float(self._scalars["evidence"]))

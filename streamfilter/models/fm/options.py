@@ -24,6 +24,7 @@ _RANGES = {
     "spread": (0.0, 5.0),
     "rate": (1e-12, 1e12),
 }
+NEVER_NEGATIVE = frozenset(_RANGES)
 
 
 class FmOptions(ModelSettings, frozen=True, kw_only=True):

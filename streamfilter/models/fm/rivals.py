@@ -17,6 +17,7 @@ from streamfilter.errors import MisfitSnapshotError
 from streamfilter.messages import Posterior
 from streamfilter.models.fm.cells import MovingCells
 from streamfilter.models.fm.parameters import state_scores
+from streamfilter.models.fm.posterior import marginals_of
 from streamfilter.numerics.compile import Floats
 from streamfilter.state.layout import Array, Field, Group
 
@@ -42,6 +43,14 @@ class Survey(NamedTuple):
     def missing_evidence(self) -> float:
         """What the lattice's log evidence lacks, once the points have been weighed."""
         return -math.log(self.weights[0])
+
+    def marginals(self, cells: MovingCells) -> dict[str, tuple[Floats, Floats]]:
+        """Return the marginals over all the peaks, of the parameters in which those differ."""
+        own, weights = cells.learned(), np.append(self.weights[0] * cells.weights(), self.weights[1:])
+        others = cells.learned_at(self.points).items()
+        return marginals_of(
+            {name: np.append(own[name], each[1:]) for name, each in others if np.ptp(each)}, weights
+        )
 
     def mixed(self, found: dict[str, Posterior], cells: MovingCells) -> dict[str, Posterior]:
         """Return the means and sds over all the peaks, given those of the lattice."""

@@ -45,6 +45,7 @@ def test_two_levels_of_three_leave_the_parameters_as_unsure_as_a_fine_grid_does(
         sd = np.average((values - mean) ** 2, weights=masses) ** 0.5
         assert ours.model.parameters()[name].mean == pytest.approx(mean, abs=0.5 * sd)
         assert ours.model.parameters()[name].sd == pytest.approx(sd, rel=0.25)
+        assert np.dot(*ours.model.posterior().marginals[name]) == pytest.approx(mean, abs=0.5 * sd)
     assert ours.columns["log_evidence_error"][-1] > 0.5
     (batch,) = fit(settings_of(table), "fm", ticks).symbols.values()
     assert "other peaks" in batch.warnings[0]

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from replay.report.effect_curves import chances
 from replay.report.effects import covariate_effects
+from replay.report.marginals import density
 from replay.running.runner import Runner, Wanted
 from streamfilter import load_settings
 from streamfilter.ticks import TickBatch
@@ -73,6 +75,12 @@ def test_a_curve_spans_the_trades_own_values_and_one_that_the_feed_lacks_has_non
     assert sum(trace["y"] for trace in chart.traces) == pytest.approx(1)
     axis = chart.layout["xaxis"]
     assert np.expm1(axis["tickvals"]) == pytest.approx([float(each) for each in axis["ticktext"]])
+
+
+@pytest.mark.parametrize("truth", [stats.norm(-0.001, 0.002), stats.lognorm(0.3, scale=0.01)])
+def test_a_marginals_curve_is_the_density_that_its_cells_stand_for(truth):
+    places, heights = density(truth.ppf((np.arange(64) + 0.5) / 64), np.full(64, 1 / 64))
+    assert heights == pytest.approx(truth.pdf(places), abs=0.03 * heights.max())
 
 
 def test_fms_marginals_have_the_moments_that_it_publishes():
