@@ -18,6 +18,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
 from pathlib import Path
+from statistics import harmonic_mean
 from typing import Any, NamedTuple
 
 import msgspec
@@ -45,6 +46,7 @@ from tests.support.kafka import Deployment, ProcessWorker, random_ticks, wait_un
 
 BACKLOG = 1_000_000
 UNIVERSE, UNIVERSE_BACKLOG = 1000, 80_000
+UNIVERSE_RUN_UP = 50_000  # ticks, in which the symbols are loaded and the batches grow to their full length
 SECONDS = 20  # of a paced feed
 SAVED_EVERY = 15  # seconds, so that every symbol is saved on the way
 
@@ -111,31 +113,31 @@ def throughput(broker: Broker) -> None:
 def universe(broker: Broker) -> None:
     symbols, states = [f"S{number:03}" for number in range(UNIVERSE)], broker.folder / "states"
     print(f"Universe: one worker, default models, {UNIVERSE:,} symbols of {LEARNED:,} trades or more each")
-    ticks = learned_states(states, symbols, 10 * UNIVERSE + UNIVERSE_BACKLOG)
-    first, backlog = ticks[: 10 * UNIVERSE], ticks[10 * UNIVERSE :]
+    ticks = learned_states(states, symbols, UNIVERSE_RUN_UP + UNIVERSE_BACKLOG)
+    first, backlog = ticks[:UNIVERSE_RUN_UP], ticks[UNIVERSE_RUN_UP:]
+    engine = Engine()
+    for state in read_states(states):
+        engine.restore(state)
+    engine.process(first).json_lines()
     with deployed(broker, **DEFAULT) as deployment:
         deployment.send(first)
         worker = deployment.spawn(
             "--load-state", states, service={"shutdown_timeout": 200, "snapshot_interval": 3600}
         )
         wait_until(lambda: worker.check() or deployment.committed() == len(first), "the warm start", 900)
+        # Half before the worker's turn and half after, since a shared machine's speed drifts.
+        halves = [engine_rate(engine, backlog[: len(backlog) // 2])]
         worker.process.send_signal(signal.SIGSTOP)  # so that it finds the whole backlog
         deployment.send(backlog)
         worker.process.send_signal(signal.SIGCONT)
-        own, peak, before = (
-            rate_from(deployment, worker, len(first)),
-            peak_gigabytes(worker),
-            cpu_seconds(worker),
-        )
-        began = time.perf_counter()
+        own, peak = rate_from(deployment, worker, len(first)), peak_gigabytes(worker)
+        halves.append(engine_rate(engine, backlog[len(backlog) // 2 :]))
+        began, before = time.perf_counter(), cpu_seconds(worker)
         worker.process.send_signal(signal.SIGTERM)
         wait_until(lambda: len(worker.events("saved")) == PARTITIONS, "the saves")
         saving, saving_cpu = time.perf_counter() - began, cpu_seconds(worker) - before
-    engine = Engine()
-    for state in read_states(states):
-        engine.restore(state)
-    engine.process(first).json_lines()
-    peer, interval = engine_rate(engine, backlog), engine.settings.service.snapshot_interval
+    peer = Rate(*map(harmonic_mean, zip(*halves, strict=True)))
+    interval = engine.settings.service.snapshot_interval
     steady = Rate(own.clock * (1 - saving / interval), own.cpu * (1 - saving_cpu / interval))
     print(f"  engine alone                {peer}")
     print(f"  worker, between saves       {own}: {own.beside(peer)}")
