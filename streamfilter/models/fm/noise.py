@@ -52,12 +52,14 @@ def _weigh_ticks(
         if 0 <= own < count:
             likelihoods[own] += chance * (1 - 0.5 * (exp(decay * -above) + exp(decay * -below)))
         chance *= 0.5 * (1 - across)
-        for side in range(-1, 2, 2):
-            start = max(own + 1, 0) if side > 0 else min(own - 1, count - 1)
-            power = exp(decay * -((above if side > 0 else below) + (abs(start - own) - 1) * width))
-            for tick in range(start, count if side > 0 else -1, side):
-                likelihoods[tick] += chance * (power + _LEAST_POWER)
-                power = power * across + _LEAST_LIKELIHOOD
+        # Outwards from the price, first down and then up, each power of ρ follows from the last.
+        lower, upper, power = min(max(own, 0), count), min(max(own + 1, 0), count), same(0.0)
+        for done in range(lower + count - upper):
+            tick, nearest = (lower - 1 - done, below) if done < lower else (upper + done - lower, above)
+            if not done or done == lower:
+                power = exp(decay * -(nearest + (abs(tick - own) - 1) * width))
+            likelihoods[tick] += chance * (power + _LEAST_POWER)
+            power = power * across + _LEAST_LIKELIHOOD
 
 
 @inline

@@ -97,16 +97,15 @@ def _sample_gaussian(taps: Block, mean: Lanes, precision: Lanes, longest: int, c
     That is far cheaper than exponentials, but cannot climb out of a tail to a distant mean.
     """
     middle, curvature = min(max(longest, 0), count), precision * precision
-    stride = count + 1 if largest(magnitude(mean) * precision) < _NEAR_SDS else 1
-    fall = exp(-1.0 * curvature)
-    for side in range(-1, 2, 2):
-        row, end = (middle, count) if side > 0 else (middle - 1, -1)
-        while row != end:
+    is_far, fall = largest(magnitude(mean) * precision) >= _NEAR_SDS, exp(-1.0 * curvature)
+    density = ratio = same(0.0)
+    for done in range(count):
+        row, side = (middle - 1 - done, -1) if done < middle else (done, 1)
+        if is_far or not done or done == middle:
             away = longest - row - mean
             density, ratio = _gaussian(away, precision), exp((side * away - 0.5) * curvature)
-            for _ in range(min(stride, side * (end - row))):
-                taps[row + 1], row = density + FLOOR, row + side
-                density, ratio = density * ratio + _LEAST_FACTOR, ratio * fall + _LEAST_FACTOR
+        taps[row + 1] = density + FLOOR
+        density, ratio = density * ratio + _LEAST_FACTOR, ratio * fall + _LEAST_FACTOR
 
 
 @subroutine
