@@ -72,12 +72,9 @@ class Archive(Stateful):
 
     def load(self, state: State) -> None:
         super().load(state)
-        try:
-            whole = self.parcel_ends.max(initial=0) == len(self.packed)
-            sound = whole and (self.lengths > 0).all() and self._unpack().shape[1] == self.count
-        except (cramjam.DecompressionError, ValueError):
-            sound = False
-        if not sound:
+        # Unpacking them would be much of the cost of a restore, and the snapshot's checksum covers them.
+        sizes = np.diff(self.parcel_ends, prepend=0)
+        if sizes.sum() != len(self.packed) or (sizes <= 0).any() or (self.lengths <= 0).any():
             raise MisfitSnapshotError("is not the rows of these blocks", "packed")
 
     @property

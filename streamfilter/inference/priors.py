@@ -216,7 +216,7 @@ class Space:
     @property
     def rough_prior(self) -> Gaussian:
         """A Gaussian with about the moments of the prior."""
-        return Gaussian(self.prior_mean, np.diag(1 / self.prior_sd))
+        return Gaussian(self.prior_mean.copy(), np.diag(1 / self.prior_sd))
 
     @property
     def is_gaussian(self) -> bool:
@@ -317,3 +317,7 @@ class Space:
             gaps = generator.dirichlet(np.ones(len(self._ordered) + 1), count)[:, :-1]
             points[:, self._ordered] = np.log(gaps * self._ceiling)
         return self._related(points)
+
+
+# A space never changes, so all the symbols can use one.
+shared_space = lru_cache(maxsize=256)(Space)

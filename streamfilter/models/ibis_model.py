@@ -13,7 +13,7 @@ from streamfilter.errors import nearest
 from streamfilter.inference.gaussian import Gaussian
 from streamfilter.inference.ibis import Ibis
 from streamfilter.inference.likelihood import LEADING, RESPONSE, RESTART, TRIALS, Feed
-from streamfilter.inference.priors import Parameter, Prior, Space
+from streamfilter.inference.priors import Parameter, Prior, Space, shared_space
 from streamfilter.inference.tuning import Tuning
 from streamfilter.messages import Posterior
 from streamfilter.models.base import ANY_SYMBOL, Context, FittedPrior, Health, ModelSettings, Submodel
@@ -83,8 +83,9 @@ def make_space(parameters: Sequence[Parameter], priors: Mapping[str, Prior]) -> 
     for each in parameters:
         if each.relative and each.name in priors and not priors[each.name].normal:
             raise ValueError(f"priors: {each.name} takes only a normal prior")
-    return Space(
-        [each._replace(prior=priors.get(key, each.prior)) for each, key in zip(parameters, keys, strict=True)]
+    pairs = zip(parameters, keys, strict=True)
+    return shared_space(
+        tuple(each._replace(prior=priors[key]) if key in priors else each for each, key in pairs)
     )
 
 

@@ -11,6 +11,7 @@ The table's rows are the intercept, β, α, φ, σ², ν (0 for normal errors), 
 
 from __future__ import annotations
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -187,6 +188,13 @@ def _follow(cloud: Cloud, feed: Feed, books: Books) -> bool:
     return loops.follow(_restart, _step, _predict, cloud, feed, books)
 
 
+@cache
+def _rule(nodes: int) -> Singles:
+    """Return the place and the weight of each node of Gauss-Hermite quadrature."""
+    places, weights = np.polynomial.hermite_e.hermegauss(nodes)
+    return np.column_stack([places, weights / weights.sum()]).astype(np.float32)
+
+
 class OsvLikelihood(Likelihood):
     """The parameters are the intercept, β, α, φ, σ, ν if there is one, and the free cutpoints."""
 
@@ -199,8 +207,7 @@ class OsvLikelihood(Likelihood):
 
     def __init__(self, space: Space, in_mean: int, in_volatility: int, nodes: int) -> None:
         self.space, self.covariates = space, in_mean + in_volatility
-        places, weights = np.polynomial.hermite_e.hermegauss(nodes)
-        self.constants = (np.column_stack([places, weights / weights.sum()]).astype(np.float32), in_mean)
+        self.constants = (_rule(nodes), in_mean)
         self._cuts = 1 + sum(parameter.ordered for parameter in space.parameters)
 
     def outputs(self, scenarios: int) -> int:

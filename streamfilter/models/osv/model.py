@@ -12,7 +12,7 @@ from msgspec import Meta
 
 from streamfilter.inference.ibis import Ibis
 from streamfilter.inference.likelihood import Feed
-from streamfilter.inference.priors import Parameter, Prior, Space
+from streamfilter.inference.priors import Parameter, Prior, Space, shared_space
 from streamfilter.messages import Posterior
 from streamfilter.models.base import CompiledModel, Context, Health, Model, Submodel, Update, Work
 from streamfilter.models.factors.compose import scenario_weight
@@ -103,7 +103,7 @@ class OsvSettings(IbisSettings, frozen=True, kw_only=True):
     def build(self, context: Context) -> Model:
         (changes,) = self.submodels(context.bins)
         stated, fitted = changes.likelihood.space, as_gaussian(changes.fitted)
-        space = Space(stated.parameters, centred=True)
+        space = shared_space(stated.parameters, centred=True)
         likelihood = OsvLikelihood(space, len(self.mean_covariates), len(self.in_volatility), self.nodes)
         tuning = in_context(self.tuning(self.particles), context)
         ibis = Ibis(likelihood, tuning, context.generator(), fitted and space.restate(fitted, stated))
