@@ -21,7 +21,7 @@ from streamfilter.models.fm.sweep import Sweep
 from streamfilter.numerics.compile import Floats
 
 # Between two scouts: the fewest trades, and their share of those kept. Each switch can raise a new peak.
-_WAITS, _WAITS_WITH_STATES, _LONGEST_WAIT = (1000, 5.0), (250, 0.4), 50_000
+_WAITS, _WAITS_WITH_STATES, _LONGEST_WAIT = (1000, 2.0), (250, 0.4), 50_000
 SAMPLED_TRADES = 3500
 _DEPTH = 10.0  # how far the log of a variance is tried below that of the changes
 _LEAST_MOVED = 0.02  # share of the variance, from one part of the model to another
