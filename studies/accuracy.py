@@ -23,11 +23,23 @@ from tests.support.static_runs import moments
 from tests.support.tables import print_section
 
 TRADES, SEEDS = 25_000, (1, 2, 3, 4)
+# The sd of five runs is under a third of the true one once in fifty times, so more runs follow.
+MORE_SEEDS = tuple(range(5, 17))
 MODELS: dict[str, dict[str, Any]] = {"ads": {"kind": "ad"}, "aop": {}, "op": {}, "osv": {}}
 _TWICE = {"particles": 256, "direction": {"particles": 256}}
 DOUBLED = {"ads": {"kind": "ad", "particles": 256}, "aop": _TWICE, "op": _TWICE, "osv": {"particles": 512}}
 PRESETS = ("mueller-czado-aop", "mueller-czado-osv")
-SPREAD_COLUMNS = ("Range", "Sd", "Stated error", "Sd / stated", "Means, sds", "Drift")
+SPREAD_COLUMNS = (
+    "Trades",
+    "Model",
+    "Runs",
+    "Range",
+    "Sd",
+    "Stated error",
+    "Sd / stated",
+    "Means, sds",
+    "Drift",
+)
 
 
 def trades_of(name: str, count: int = TRADES) -> pl.DataFrame:
@@ -46,7 +58,7 @@ def streamed(settings: Settings, trades: pl.DataFrame) -> dict[str, Any]:
 
 
 def spread_of(runs: list[Any]) -> list[str]:
-    """Return the SPREAD_COLUMNS of one model's summaries."""
+    """Return the numbers in SPREAD_COLUMNS for one model's summaries."""
     evidences = np.array([each["log_evidence"] for each in runs])
     stated = math.sqrt(np.mean([each["log_evidence_error"] ** 2 for each in runs]))
     means, sds = np.stack([moments(each, runs[0]["parameters"]) for each in runs], axis=1)
@@ -55,13 +67,19 @@ def spread_of(runs: list[Any]) -> list[str]:
     return [f"{each:.2f}" for each in (np.ptp(evidences), spread, stated, spread / stated, widest, drift)]
 
 
-def across_seeds(name: str, count: int) -> Iterator[list[str]]:
-    """Four seeds, and the first again with twice the particles."""
-    trades, quiet = trades_of(name, count), {"parameters_every": count}
-    configurations = [load_settings(models=MODELS, seed=seed, **quiet) for seed in SEEDS]
-    runs = [streamed(each, trades) for each in (*configurations, load_settings(models=DOUBLED, **quiet))]
-    for model in MODELS:
-        yield [name, model, *spread_of([run[model] for run in runs])]
+def across_seeds(
+    name: str, count: int, usual: Mapping[str, Any], doubled: Mapping[str, Any]
+) -> Iterator[list[str]]:
+    """Four seeds and the first again with the doubled settings; then, for the short runs, more seeds."""
+    trades, seeds = trades_of(name, count), SEEDS + MORE_SEEDS * (count == TRADES)
+    variants = [(doubled, seeds[0]), *((usual, seed) for seed in seeds)]
+    runs = [
+        streamed(load_settings(models=own, seed=seed, parameters_every=count), trades)
+        for own, seed in variants
+    ]
+    for model in usual:
+        for size in sorted({1 + len(SEEDS), len(runs)}):
+            yield [name, model, str(size), *spread_of([run[model] for run in runs[:size]])]
 
 
 def against_fit(name: str, tables: Mapping[str, Any], label: str = "") -> Iterator[list[str]]:
@@ -95,15 +113,14 @@ def static_rows() -> Iterator[list[str]]:
 
 
 def main(parts: list[str]) -> None:
-    header = ["Trades", "Model", *SPREAD_COLUMNS]
     if "seeds" in parts:
-        rows = (row for name in CLEAN_SETS for row in across_seeds(name, TRADES))
-        print_section("The log evidence over seeds and particles", header, rows)
+        rows = (row for name in CLEAN_SETS for row in across_seeds(name, TRADES, MODELS, DOUBLED))
+        print_section("The log evidence over seeds and particles", SPREAD_COLUMNS, rows)
     if "static" in parts:
         columns = ["Trades", "Model", "Stream less fit", "Stated error", "Worst mean, sds"]
         print_section("An infinite memory against the batch fit", columns, static_rows())
     if "long" in parts:
-        print_section("500,000 trades", header, across_seeds("es-2013", 500_000))
+        print_section("500,000 trades", SPREAD_COLUMNS, across_seeds("es-2013", 500_000, MODELS, DOUBLED))
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ import numpy as np
 
 from streamfilter import load_settings
 from streamfilter.calibration import FitOptions, fit
-from studies.accuracy import SEEDS, SPREAD_COLUMNS, TRADES, spread_of, streamed, trades_of
+from studies.accuracy import SPREAD_COLUMNS, TRADES, across_seeds, trades_of
 from tests.support.fm_runs import run, settings_of
 from tests.support.oracles.fm_grid import GridPosterior, grid_posterior
 from tests.support.samples import CLEAN_SETS
@@ -26,16 +26,8 @@ from tests.support.tables import print_section
 AS_BY_DEFAULT = {"tick_size": None, "spike_filter": True, "parameters_every": TRADES}
 GRID_STEP = 1.1  # in sds. A Gaussian's sum over such a grid is its integral to six digits.
 OPENING = 1000  # trades
+USUAL, DOUBLED = {"fm": {}}, {"fm": {"cells": 128}}
 MOVING = {"volatility_states": 5, "fixed": {"mu": 0.0}}
-
-
-def across_seeds(name: str, count: int) -> list[str]:
-    """Four seeds, and the first again with twice the cells."""
-    trades, variants = trades_of(name, count), [*(({}, seed) for seed in SEEDS), ({"cells": 128}, SEEDS[0])]
-    settings = (
-        load_settings(models={"fm": own}, seed=seed, parameters_every=count) for own, seed in variants
-    )
-    return [name, *spread_of([streamed(each, trades)["fm"] for each in settings])]
 
 
 def _gaps(log_evidence: float, parameters: Any, grid: GridPosterior) -> list[str]:
@@ -74,16 +66,15 @@ def moving_row(name: str) -> list[str]:
 
 
 def main(parts: list[str]) -> None:
-    header = ["Trades", *SPREAD_COLUMNS]
     if "seeds" in parts:
-        rows = (across_seeds(name, TRADES) for name in CLEAN_SETS)
-        print_section("FM's log evidence over seeds and cells", header, rows)
+        rows = (row for name in CLEAN_SETS for row in across_seeds(name, TRADES, USUAL, DOUBLED))
+        print_section("FM's log evidence over seeds and cells", SPREAD_COLUMNS, rows)
     if "static" in parts:
         columns = ["Trades", "Model", "Grid points", "Stated error"]
         columns += ["Stream less grid", "Its worst mean, sds", "Fit less grid", "Its worst mean, sds"]
         print_section("An infinite memory and the batch fit against a grid", columns, static_rows())
     if "long" in parts:
-        print_section("500,000 trades", header, [across_seeds("es-2013", 500_000)])
+        print_section("500,000 trades", SPREAD_COLUMNS, across_seeds("es-2013", 500_000, USUAL, DOUBLED))
     if "moving" in parts:
         columns = [
             "Trades",

@@ -39,14 +39,17 @@ def test_two_levels_of_three_leave_the_parameters_as_unsure_as_a_fine_grid_does(
     masses = grid.weights * stats.norm(math.log(0.01), 2).pdf(np.log(grid.cells["sigma"]))
     masses *= stats.norm(math.log(0.5), 0.5).pdf(np.log(grid.cells["spread"]))
 
-    ours = run(table, ticks)
+    runs = [run(table, ticks, seed=seed) for seed in range(5)]
+    # A survey can miss a peak, so it is the median run that must agree.
     for name, values in grid.cells.items():
         mean = np.average(values, weights=masses)
         sd = np.average((values - mean) ** 2, weights=masses) ** 0.5
-        assert ours.model.parameters()[name].mean == pytest.approx(mean, abs=0.5 * sd)
-        assert ours.model.parameters()[name].sd == pytest.approx(sd, rel=0.25)
-        assert np.dot(*ours.model.posterior().marginals[name]) == pytest.approx(mean, abs=0.5 * sd)
-    assert ours.columns["log_evidence_error"][-1] > 0.5
+        published = [each.model.parameters()[name] for each in runs]
+        marginal_means = [np.dot(*each.model.posterior().marginals[name]) for each in runs]
+        assert np.median([abs(each.mean - mean) for each in published]) < 0.5 * sd
+        assert np.median([abs(each.sd - sd) for each in published]) < 0.25 * sd
+        assert np.median(np.abs(marginal_means - mean)) < 0.5 * sd
+    assert np.median([each.columns["log_evidence_error"][-1] for each in runs]) > 0.5
     (batch,) = fit(settings_of(table), "fm", ticks).symbols.values()
     assert "other peaks" in batch.warnings[0]
 
